@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -27,7 +28,8 @@ class Runner:
     def __init__(self, size: Size, recordings: Sequence[Recording], folder: Path) -> None:
         self._workloads, self._folder = Workloads(size, recordings), folder
         rows = [(recording.requests, recording.batch_deadlines) for recording in recordings]
-        self._inputs = _digest(version("kais"), size, PaperSettings(), rows)
+        # A job does not depend on how many seeds there are, so a run with more of them adds to one with fewer.
+        self._inputs = _digest(version("kais"), replace(size, seeds=0), PaperSettings(), rows)
         self._shipped = _digest(SHIPPED.read_bytes())
 
     def run(self, trials: Iterable[Trial], workers: int, progress: Progress) -> dict[Trial, jobs.Measures]:

@@ -28,6 +28,9 @@ def experiment(
     episodes: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Of each training, in place of the usual budget.")
     ] = None,
+    seeds: Annotated[
+        int | None, typer.Option(min=2, max=100, metavar="N", help="Repeats of each.  [default: 5, or 3 with --quick]")
+    ] = None,
     tiny: Annotated[bool, typer.Option("--tiny", hidden=True)] = False,
     seed: options.Seed = 0,
     workers: Annotated[
@@ -50,7 +53,7 @@ def experiment(
         raise InputError(f"there is no experiment {quoted(name)}; {hint(name, ['all', *EXPERIMENTS])}")
     check_folder(out / "jobs")
     size, files = TINY if tiny else QUICK if quick else FULL, recordings or []
-    size = dataclasses.replace(size, episodes=episodes or size.episodes)
+    size = dataclasses.replace(size, episodes=episodes or size.episodes, seeds=seeds or size.seeds)
     recorded = [read_recording(file) for file in files]
     names = list(EXPERIMENTS) if name == "all" else [name]
     evaluation = Evaluation(names, size, range(seed, seed + size.seeds), [file.name for file in files])
