@@ -177,7 +177,7 @@ async def measure(seconds: float, rounds: int, ray: str | None) -> dict[str, Fig
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seconds", type=float, default=0.5, help="for each figure, in each round")
-    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--rounds", type=int, default=30)
     parser.add_argument("--ray", metavar="PYTHON", help="an interpreter that has ray[serve]")
     given = parser.parse_args()
     if given.ray and not ray_echo.is_isolated():

@@ -18,6 +18,7 @@ from kais.rpc.tls import Tier
 from kais.rpc.topology import ClusterFeed
 from kais.text import hint
 from kais_cli.live.backends import backend_module
+from kais_cli.live.heap import Heap
 
 # In the order in which they start. They stop in the reverse, so that an executor drains while its monitor says so.
 ROLES = {
@@ -70,9 +71,10 @@ async def host_services(sites: Sequence[Site], roles: Sequence[str], extras: Ext
 
     for each in (signal.SIGINT, signal.SIGTERM):
         loop.add_signal_handler(each, end)
+    shared: list[Service] = [Heap()] if {Role.DISPATCHER, Role.EXECUTOR} & set(roles) else []
     hosted = [_make(site, roles, extras, end) for site in sites]
     services: list[Any] = [service for of_site in hosted for service in of_site]
-    shared: list[Service] = [MetricsServer(sites[0].listen, extras.metrics_port, lambda: all(map(_ready, services)))]
+    shared.append(MetricsServer(sites[0].listen, extras.metrics_port, lambda: all(map(_ready, services))))
     if Role.ORCHESTRATOR not in roles and (Role.ORCHESTRATOR, CLOUD_NAME) in sites[0].directory:
         shared.append(ClusterFeed(sites[0], partial(_announce, sites)))
     TASKS.follow(loop, lambda: {(): len(asyncio.all_tasks())})
