@@ -5,6 +5,8 @@ import logging
 import sys
 from datetime import UTC, datetime
 
+from kais.text import printable
+
 FIELDS = ("host", "request", "service", "target")  # what `extra=` may add to a line
 
 
@@ -12,8 +14,7 @@ class TerminalFormatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         fields = "".join(f" {name}={value}" for name, value in _fields(record).items())
         line = f"{self.formatTime(record, '%H:%M:%S')} {record.levelname.lower():7} {_source(record)}: {record.message}"
-        # Nothing that a client or a service wrote may forge a line, or move the cursor.
-        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line + fields)
+        return printable(line + fields)
 
 
 class JsonFormatter(logging.Formatter):

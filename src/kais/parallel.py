@@ -23,6 +23,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def worker_pool(workers: int, jobs: Sequence[Callable[[], Any]] = ()) -> ProcessPoolExecutor:
+    """Its workers leave Ctrl-C to their parent, and end with it however it ends."""
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _begin, (jobs,))
+
+
 def run_all(jobs: Sequence[Callable[[], Result]], workers: int, on_done: Callable[[], None]) -> list[Result]:
     """Their results, in order. Each worker is sent all the jobs at once, so what they share is copied only once."""
     if min(workers, len(jobs)) <= 1:
@@ -32,7 +37,7 @@ def run_all(jobs: Sequence[Callable[[], Result]], workers: int, on_done: Callabl
             on_done()
         return results
     others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(min(workers, len(jobs)), multiprocessing.get_context("spawn"), _begin, (jobs,)) as pool:
+    with worker_pool(min(workers, len(jobs)), jobs) as pool:
         try:
             futures = [pool.submit(_run, index) for index in range(len(jobs))]
             for future in as_completed(futures):
@@ -49,7 +54,7 @@ def run_all(jobs: Sequence[Callable[[], Result]], workers: int, on_done: Callabl
 
 def _begin(jobs: Sequence[Callable[[], Any]]) -> None:
     _jobs[:] = jobs
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends it
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
 
 

@@ -1,8 +1,8 @@
-"""Text that people wrote: how it is encoded, how to quote it back, and what they probably meant."""
+"""Text that people wrote: how it is encoded, how to show it, and what they probably meant."""
 
 import codecs
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -29,6 +29,16 @@ def quoted(value: object) -> str:
     """Short, on one line, and with no control character that a terminal would obey."""
     text = str(value)
     return repr(text if len(text) <= 70 else text[:67] + "...")
+
+
+def printable(line: str) -> str:
+    """Nothing that a client or a service wrote may forge a line, or move the cursor."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in line)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def closest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:

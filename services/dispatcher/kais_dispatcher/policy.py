@@ -39,7 +39,7 @@ class LivePolicy:
             self.feed.model,
             seed=secrets.randbits(32),  # eAPs that drew alike would crowd the same nodes
             explore=self.feed.explore,
-            on_failure=lambda part, _: metrics.FALLBACKS.labels(part).inc(),
+            on_failure=metrics.count_fallback,
         )
         self.dispatch, self.dequeue = policy.make_dispatch(self._context), policy.make_dequeue(self._context)
         # A compilation cannot be cancelled, and must not hold up an exit.

@@ -1,6 +1,5 @@
 """What the doors have in common: the token, the service that is meant, the deadline and the limits."""
 
-import difflib
 import hmac
 import itertools
 import re
@@ -10,6 +9,7 @@ from kais.cluster.model import Cluster, Service
 from kais.cluster.quantities import parse_duration
 from kais.rpc.options import LONGEST_DEADLINE
 from kais.rpc.site import Site
+from kais.text import closest
 from kais.v1.executor_pb2 import ExecuteRequest
 from kais_dispatcher.causes import Cause, RefusedError
 from kais_dispatcher.ticket import Ticket
@@ -81,5 +81,5 @@ def _find(name: str, known: dict[str, Service], hint: str) -> Service:
     if name in known:
         return known[name]
     name = name[:LONGEST_QUOTE]
-    closest = "".join(f" The closest is {close}." for close in difflib.get_close_matches(name, known, 1, cutoff=0))
-    raise RefusedError(Cause.UNKNOWN_SERVICE, f"{name!r}.{closest}{hint}")
+    guess = f" The closest is {match}." if (match := closest(name, known, cutoff=0)) else ""
+    raise RefusedError(Cause.UNKNOWN_SERVICE, f"{name!r}.{guess}{hint}")

@@ -49,10 +49,6 @@ class Dispatcher:
         self.server.add_handler(NAME, GrpcDoor(reception, self.serve))
         self.http = HttpDoor(reception, self.serve)
 
-    @property
-    def ready(self) -> bool:
-        return self.server.serving
-
     async def start(self) -> None:
         await self.server.start(serving=False)
         await self.http.start()

@@ -12,7 +12,7 @@ from kais.rpc.channels import Channels
 from kais.rpc.models import ModelFeed
 from kais.rpc.reports import view_of
 from kais.rpc.servers import Server
-from kais.rpc.site import Role, Site, join_address
+from kais.rpc.site import Role, Site
 from kais.rpc.tls import Tier
 from kais.scheduling.view import View
 from kais.v1.encoder_pb2 import Vector
@@ -50,9 +50,8 @@ class Encoder(EncoderServiceServicer):
         return model
 
     async def ask_monitor(self, context: Context) -> list[TargetReport]:
-        site = self.site
-        address = site.directory.get((Role.MONITOR, site.host)) or join_address(site.advertise, site.port(Role.MONITOR))
-        monitor = self.channels.stub(MonitorServiceStub, Role.MONITOR, site.host, address)
+        address = self.site.own_address(Role.MONITOR)
+        monitor = self.channels.stub(MonitorServiceStub, Role.MONITOR, self.site.host, address)
         answer = await required(monitor.GetReport(GetReportRequest(), timeout=share(context, 0.5)), context)
         return [target for target in answer.report.targets if target.HasField("load")]
 

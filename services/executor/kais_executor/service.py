@@ -39,7 +39,7 @@ CALLERS = {
 class Executor(ExecutorServiceServicer):
     def __init__(self, site: Site) -> None:
         self.site = site
-        context = Context(site.cluster, on_failure=lambda part, _: metrics.FALLBACKS.labels(part).inc())
+        context = Context(site.cluster, on_failure=metrics.count_fallback)
         self._station = Station(site.cluster, site.host, site.policy.make_dequeue(context), monotonic())
         self._link: ImposedLink | None = None
         self._draining = False
@@ -50,10 +50,6 @@ class Executor(ExecutorServiceServicer):
         self.server.add(add_ExecutorServiceServicer_to_server, self, CALLERS)
         self._use_cluster(site.cluster)
         site.subscribe(self._use_cluster)
-
-    @property
-    def ready(self) -> bool:
-        return self.server.serving
 
     async def start(self) -> None:
         await self.server.start()

@@ -41,9 +41,6 @@ class Kubelet:
             self._next_at = time.monotonic() + (RETRY_EVERY if self._warned else READ_EVERY)
         return self._resources
 
-    async def close(self) -> None:
-        """Nothing stays open between two readings."""
-
     async def _summary(self) -> dict[str, Any]:
         if not self._url.startswith("https://"):
             raise ValueError("the token is sent only over https")

@@ -11,7 +11,7 @@ import grpc
 from kais.rpc import metrics
 from kais.rpc.channels import Channels
 from kais.rpc.servers import Server
-from kais.rpc.site import Role, Site, join_address
+from kais.rpc.site import Role, Site
 from kais.rpc.tasks import Tasks
 from kais.v1 import monitor_pb2 as pb
 from kais.v1.executor_pb2 import GetLoadRequest
@@ -30,8 +30,6 @@ class Statistics(Protocol):
     """A better source than the machine, where the monitor sees only its own container: the kubelet."""
 
     async def read(self) -> pb.Resources | None: ...
-
-    async def close(self) -> None: ...
 
 
 class NodeMonitor(MonitorServiceServicer):
@@ -55,8 +53,6 @@ class NodeMonitor(MonitorServiceServicer):
         await self._tasks.close()
         await self._channels.close()
         await self.server.stop()
-        if self._statistics:
-            await self._statistics.close()
 
     async def GetReport(self, request: pb.GetReportRequest, context: grpc.aio.ServicerContext) -> pb.GetReportResponse:
         return pb.GetReportResponse(report=pb.Report(targets=[await self._report()]))
@@ -75,12 +71,12 @@ class NodeMonitor(MonitorServiceServicer):
             call.cancel()
 
     async def _report(self) -> pb.TargetReport:
-        load, executor = await self._ask_executor(), self._address(Role.EXECUTOR)
+        load, executor = await self._ask_executor(), self._site.own_address(Role.EXECUTOR)
         return pb.TargetReport(
             name=self._site.host,
             quiet=load is None,
             executor=executor,
-            encoder=self._address(Role.ENCODER),
+            encoder=self._site.own_address(Role.ENCODER),
             resources=self._resources,
             load=load,
         )
@@ -89,15 +85,11 @@ class NodeMonitor(MonitorServiceServicer):
         if self._load:
             return self._load()
         executor = self._channels.stub(
-            ExecutorServiceStub, Role.EXECUTOR, self._site.host, self._address(Role.EXECUTOR)
+            ExecutorServiceStub, Role.EXECUTOR, self._site.host, self._site.own_address(Role.EXECUTOR)
         )
         with suppress(grpc.aio.AioRpcError):
             return (await executor.GetLoad(GetLoadRequest(), timeout=CALL_SECONDS)).load
         return None
-
-    def _address(self, role: Role) -> str:
-        site = self._site
-        return site.directory.get((role, site.host)) or join_address(site.advertise, site.port(role))
 
     async def _measure(self) -> None:
         better = await self._statistics.read() if self._statistics else None

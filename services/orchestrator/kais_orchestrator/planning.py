@@ -85,7 +85,7 @@ class Planning:
         cluster, model = self._site.cluster, self.feed.model
         if self._policy is None or self._made_for != (_shape(cluster), model is None):
             self._made_for = _shape(cluster), model is None
-            context = Context(cluster, model, on_failure=lambda part, _: metrics.FALLBACKS.labels(part).inc())
+            context = Context(cluster, model, on_failure=metrics.count_fallback)
             lacks_model = model is None and self._site.policy.orchestrate == "gpg"
             self._policy = await asyncio.to_thread(
                 _warm, resolve("heuristic") if lacks_model else self._site.policy, context

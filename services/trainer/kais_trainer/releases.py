@@ -8,6 +8,7 @@ from kais.errors import InputError
 from kais.networks.file import check_fits, checksum, is_shipped, misfit, model_to_bytes
 from kais.networks.model import Model
 from kais.rpc import metrics
+from kais.rpc.pulse import Pulse
 from kais.rpc.site import Site
 from kais_trainer.store import Store
 
@@ -31,19 +32,17 @@ class Releases:
         self.store, self.lock = store, asyncio.Lock()
         self.current: Release | None = None
         self.explore = False
-        self._site, self._changed = site, asyncio.Event()
+        self.changed = Pulse()
+        self._site = site
 
     @property
     def fits(self) -> bool:
         """There is a model in service, and no change to the cluster has outgrown it."""
         return self.current is not None and not misfit(self.current.model, self._site.cluster)
 
-    async def changed(self) -> None:
-        await self._changed.wait()
-
     def set_explore(self, explore: bool) -> None:
         self.explore = explore
-        self._announce()
+        self.changed.fire()
 
     async def open(self) -> None:
         """Serve what served before, unless the trainer was given another model to start with. There may be none."""
@@ -100,8 +99,4 @@ class Releases:
     def _serve(self, release: Release) -> None:
         self.current = release
         log.info("version %d of the model is in service", release.model.version)
-        self._announce()
-
-    def _announce(self) -> None:
-        self._changed.set()
-        self._changed = asyncio.Event()
+        self.changed.fire()

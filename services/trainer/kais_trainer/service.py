@@ -42,10 +42,6 @@ class Trainer:
         servicer = Servicer(site, self._releases, self.records, self._progress, self._tasks, self._hear, validates)
         self.server.add(add_TrainerServiceServicer_to_server, servicer, CALLERS)
 
-    @property
-    def ready(self) -> bool:
-        return self.server.serving
-
     async def start(self) -> None:
         await self.server.start(serving=False)
         if self._site.policy.learned:

@@ -60,7 +60,7 @@ class Servicer:
                     release = releases.current if releases.current and releases.current.identity != offered else None
                     if release or explore != releases.explore:
                         break
-                    await releases.changed()
+                    await releases.changed.wait()
                 offered, explore = release.identity if release else offered, releases.explore
                 yield pb.FollowModelResponse(model=release.data if release else b"", explore=explore)
         finally:

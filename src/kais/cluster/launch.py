@@ -1,4 +1,4 @@
-"""The command that starts one replica, the same under every back end."""
+"""The command and environment that start one replica, the same under every back end."""
 
 from kais.cluster.model import Service
 
@@ -8,10 +8,18 @@ SYNTHETIC_PORT = 8000  # in a container
 def replica_command(service: Service, speed: float | None, host: str, port: int, python: str = "python") -> list[str]:
     """Empty for a service whose image brings its own. A synthetic replica speaks HTTP on `host` and `port`."""
     if not service.synthetic:
-        return [word.replace("{port}", str(port)) for word in service.command]
+        return [_with_port(word, port) for word in service.command]
     assert service.profile is not None
     run_time = service.profile.run_time / (speed or 1.0)
     command = [python, "-m", "kais_workload", "--host", host, "--port", str(port), "--run-time", repr(run_time)]
     if service.burn:
         command += ["--burn-cpu", repr(service.cpu), "--burn-memory", str(service.memory // 2)]
     return command
+
+
+def replica_environment(service: Service, port: int) -> dict[str, str]:
+    return {name: _with_port(value, port) for name, value in service.env.items()}
+
+
+def _with_port(text: str, port: int) -> str:
+    return text.replace("{port}", str(port))

@@ -101,6 +101,12 @@ class Cluster:
     def links(self) -> Network:
         return self.network or Network()
 
+    def speed_of(self, target: str) -> float | None:
+        """None where the file gives none, or the target has left the cluster."""
+        if target == CLOUD_NAME:
+            return self.cloud.speed
+        return next((node.speed for node in self.nodes if node.name == target), None)
+
     @cached_property
     def target_names(self) -> tuple[str, ...]:
         """Where a request can go, in the order of every table: the cloud first, as in the paper, then the nodes."""

@@ -34,6 +34,14 @@ def parse_duration(text: str) -> float:
     return float(_parse(text, DURATION, "a time", "250ms or 2s"))
 
 
+def duration_option(option: str, text: str) -> float:
+    """As `parse_duration`, with an error that names the option."""
+    try:
+        return parse_duration(text)
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
+
+
 def parse_bytes(text: str) -> int:
     """`2Gi` is 2**31, and `250k` is 250,000."""
     if match := re.fullmatch(rf"({NUMBER})\s*m", text.strip()):

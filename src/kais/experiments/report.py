@@ -14,7 +14,7 @@ from kais.experiments import learning, scheduling
 from kais.experiments.design import Size, Trial, with_seed
 from kais.experiments.findings import Arm, Group, Results, Verdict, stated
 from kais.runs.page import figure, page, paragraph, section, table, tiles
-from kais.runs.statistics import interval
+from kais.runs.statistics import estimate
 
 VERSION = 1
 
@@ -112,10 +112,8 @@ def _estimates(arms: Group) -> dict[str, Any]:
 
 
 def _estimate(samples: np.ndarray) -> dict[str, Any]:
-    if samples.ndim > 1:
-        return {"mean": samples.mean(axis=0).tolist()}
-    mean, half_width = interval(samples)
-    return {"mean": mean, "half_width": half_width, "samples": samples.tolist()}
+    """A curve keeps only its mean."""
+    return {"mean": samples.mean(axis=0).tolist()} if samples.ndim > 1 else estimate(samples.tolist())
 
 
 def _measures_table(results: Results) -> str:

@@ -1,6 +1,5 @@
 """The policies by name."""
 
-import difflib
 import pkgutil
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from kais.errors import InputError
 from kais.scheduling.dequeue import Dequeue, Waiting
+from kais.text import closest
 
 if TYPE_CHECKING:
     from kais.policies.interfaces import Context, Dispatch, Orchestration
@@ -112,5 +112,5 @@ def _part(part: str, name: str, built_in: Collection[str]) -> str:
 def _known(what: str, name: str, names: Collection[str]) -> str:
     if name in names:
         return name
-    hint = "".join(f" Did you mean {close}?" for close in difflib.get_close_matches(name, names, 1))
+    hint = f" Did you mean {match}?" if (match := closest(name, names)) else ""
     raise InputError(f"unknown {what} {name!r}.{hint} Choose from: {', '.join(names)}")

@@ -90,6 +90,10 @@ MODEL_VERSION = Reading("kais_model_version", "The version of the model in servi
 FALLBACKS = _counter("kais_policy_fallbacks_total", "Decisions that the heuristic made for a failed policy.", "part")
 
 
+def count_fallback(part: str, _: Exception) -> None:
+    FALLBACKS.labels(part).inc()
+
+
 class MetricsServer:
     """`GET /metrics`, and the probes `/livez` and `/readyz`. With port 0, `start` puts a free one in `port`."""
 

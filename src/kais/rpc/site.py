@@ -61,6 +61,10 @@ class Site:
             raise KaisError(f"the directory has no address for the {role} of {host}")
         return self.directory[role, host]
 
+    def own_address(self, role: Role) -> str:
+        """A discovered node is in no directory, and listens on the usual ports."""
+        return self.directory.get((role, self.host)) or join_address(self.advertise, self.port(role))
+
     def port(self, role: Role) -> int:
         """The port to listen on: the one given, else the directory's, else 0 for a free one."""
         listed = self.directory.get((role, self.host), ":0")

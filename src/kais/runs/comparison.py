@@ -1,6 +1,5 @@
 """Several policies on the same requests, with error bars."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from statistics import fmean
@@ -11,7 +10,7 @@ from kais.errors import InputError
 from kais.networks.model import Model
 from kais.parallel import run_all
 from kais.policies.catalogue import Policy
-from kais.runs.statistics import interval
+from kais.runs.statistics import estimate
 from kais.runs.stored import Summary
 from kais.runs.summary import summarise
 from kais.simulation.settings import Settings
@@ -82,9 +81,9 @@ def compare(
 
 
 def _figures(runs: list[list[Summary]], first: list[list[Summary]]) -> dict[str, Any]:
-    figures: dict[str, Any] = {name: _estimate(_samples(runs, measure)) for name, measure in _MEASURES.items()}
+    figures: dict[str, Any] = {name: estimate(_samples(runs, measure)) for name, measure in _MEASURES.items()}
     pairs = zip(*(_samples(each, _MEASURES["throughput_rate"]) for each in (runs, first)), strict=True)
-    figures["rate_difference"] = _estimate([own - other for own, other in pairs])
+    figures["rate_difference"] = estimate([own - other for own, other in pairs])
     figures["by_trace"] = [fmean(run["throughput_rate"] for run in by_seed) for by_seed in runs]
     services: dict[str, list[Summary]] = {}
     for run in (run for by_seed in runs for run in by_seed):
@@ -99,11 +98,6 @@ def _figures(runs: list[list[Summary]], first: list[list[Summary]]) -> dict[str,
 
 def _samples(runs: list[list[Summary]], measure: Callable[[Summary], float]) -> list[float]:
     return [fmean(map(measure, by_seed)) for by_seed in runs] if len(runs) > 1 else [*map(measure, runs[0])]
-
-
-def _estimate(samples: list[float]) -> dict[str, Any]:
-    mean, half_width = interval(samples)
-    return {"mean": mean, "half_width": None if math.isnan(half_width) else half_width, "samples": samples}
 
 
 def _run(cluster: Cluster, trace: Trace, policy: Policy, model: Model | None, settings: Settings) -> Summary:

@@ -6,10 +6,9 @@ from typing import Any
 from kais.cluster.quantities import about_bytes
 from kais.runs import charts
 from kais.runs.charts import Bar, bar_chart
+from kais.runs.comparison import Comparison
 from kais.runs.page import figure, meter, page, section, table
 from kais.text import counted
-
-Comparison = dict[str, Any]
 
 
 def comparison_table(comparison: Comparison) -> list[list[str]]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from statistics import fmean, stdev
+from typing import Any
 
 
 def interval(values: Iterable[float]) -> tuple[float, float]:
@@ -13,3 +14,9 @@ def interval(values: Iterable[float]) -> tuple[float, float]:
     if len(sample) < 2:
         return fmean(sample), math.nan
     return fmean(sample), float(stdtrit(len(sample) - 1, 0.975)) * stdev(sample) / math.sqrt(len(sample))
+
+
+def estimate(samples: list[float]) -> dict[str, Any]:
+    """As a results.json holds it."""
+    mean, half_width = interval(samples)
+    return {"mean": mean, "half_width": None if math.isnan(half_width) else half_width, "samples": samples}

@@ -25,9 +25,8 @@ class Waiting(Protocol):
     expected: float  # the time it should take once it is out of this queue, until `experience` knows better
 
 
-Strategy = (
-    Dequeue | Callable[[Waiting, float, float], float]
-)  # a user's own takes the entry, its expected time, and now
+# A user's own takes the entry, its expected time, and now.
+Strategy = Dequeue | Callable[[Waiting, float, float], float]
 
 
 def experience_priority(remaining: float, expected: float) -> float:

@@ -1,10 +1,7 @@
 """Trains the `kais` model by evolution strategies, with Adam on the estimated gradient."""
 
 import math
-import multiprocessing
-import signal
 from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +12,7 @@ import optax
 from kais.cluster.model import Cluster
 from kais.networks.correction_flax import initial_model
 from kais.networks.model import Model, Params
+from kais.parallel import worker_pool
 from kais.policies.catalogue import resolve
 from kais.traces.trace import Trace
 from kais.training.duels import Duel, fight, lesson
@@ -63,12 +61,7 @@ class EvolutionLearner:
         self._adam = optax.scale_by_adam(b1=0.8, b2=0.99)
         self._moments = self._adam.init(self._weights)
         self._lesson, self._seed, self._steps = partial(lesson, cluster, traces), seed, 0
-        self._phases, self._pool = phases, None
-        if workers > 1:
-            ignore_ctrl_c = (signal.SIGINT, signal.SIG_IGN)
-            self._pool = ProcessPoolExecutor(
-                workers, multiprocessing.get_context("spawn"), signal.signal, ignore_ctrl_c
-            )
+        self._phases, self._pool = phases, worker_pool(workers) if workers > 1 else None
 
     @property
     def model(self) -> Model:

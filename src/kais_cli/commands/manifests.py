@@ -38,6 +38,7 @@ def manifests(
 
     Example: kais manifests cluster.yaml --out manifests --image example.com/kais:1 --slim-image example.com/kais-slim:1
     """
+    from kais.cluster.fields import IMAGE_NAME
     from kais.cluster.file import parse_cluster, read_cluster_text
     from kais.cluster.model import CLOUD_NAME
     from kais.policies.catalogue import resolve
@@ -50,7 +51,7 @@ def manifests(
     if len(text.encode()) > LONGEST_FILE:
         raise InputError(f"{cluster}: is over the 200 kB that kubectl takes; leave out the nodes, which are discovered")
     for flag, given in (("--image", image), ("--slim-image", slim_image)):
-        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._:/@-]*", given):
+        if not re.fullmatch(IMAGE_NAME, given):
             raise InputError(f"{flag}: {quoted(given)} is not an image's name, such as example.com/kais:1")
     resolve(policy, dispatch, orchestrate, dequeue)
     parts = {"policy": policy, "dispatch": dispatch, "orchestrate": orchestrate, "dequeue": dequeue}

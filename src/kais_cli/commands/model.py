@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from kais.errors import InputError, KaisError
+from kais.text import aligned, printable
 from kais_cli.options import DEFAULT_STATE, StateFolder
 
 CALL_SECONDS = 60.0
@@ -51,9 +52,7 @@ def list_versions(
         return
     rows = [("Version", "State", "Age", "Source", "Why")]
     rows += [(str(v.version), v.state, about_duration(max(v.age, 0)), v.source, v.reason) for v in status.versions]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    print(*map(printable, aligned(rows)), sep="\n")
     current = sum(consumer.version == status.serving > 0 for consumer in status.consumers)
     print(f"\n{current} of {len(status.consumers)} consumers run version {status.serving} of {status.policy}.")
     for consumer in status.consumers:

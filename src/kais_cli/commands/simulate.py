@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from kais.cluster.quantities import duration_option
 from kais.errors import InputError
 from kais_cli import options
 
@@ -75,8 +76,8 @@ def simulate(
 def _retimed(cluster: "Cluster", slot: str | None, frame: str | None) -> "Cluster":
     timing = replace(
         cluster.timing,
-        slot=_duration("--slot", slot) if slot else cluster.timing.slot,
-        frame=_duration("--frame", frame) if frame else cluster.timing.frame,
+        slot=duration_option("--slot", slot) if slot else cluster.timing.slot,
+        frame=duration_option("--frame", frame) if frame else cluster.timing.frame,
     )
     if not 0.001 <= timing.slot <= timing.frame:
         raise InputError(f"the slot ({timing.slot:g}s) must be between 1ms and the frame ({timing.frame:g}s)")
@@ -88,14 +89,5 @@ def _fault(text: str) -> "Fault":
 
     match text.split(":"):
         case ["crash" | "freeze" | "slow" as kind, target, start, seconds]:
-            return Fault(kind, target, _duration("--fault", start), _duration("--fault", seconds))
+            return Fault(kind, target, duration_option("--fault", start), duration_option("--fault", seconds))
     raise InputError(f"--fault {text}: write crash, freeze or slow, then :TARGET:START:LENGTH, as crash:node-1:60s:30s")
-
-
-def _duration(option: str, text: str) -> float:
-    from kais.cluster.quantities import parse_duration
-
-    try:
-        return parse_duration(text)
-    except ValueError as error:
-        raise InputError(f"{option}: {error}") from None

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from kais.cluster.quantities import duration_option
 from kais.errors import InputError
 from kais_cli.options import DEFAULT_STATE, StateFolder
 
@@ -34,18 +35,14 @@ def submit(
 ) -> None:
     """Send one request, and write its answer's bytes to standard output.
 
-    Example: kais submit svc-01 --deadline 2s --data hello --explain
+    Example: kais submit echo --deadline 2s --data hello --explain
     """
     from kais_cli.live.running import prepare_grpc
 
     prepare_grpc()
     from kais.client import RequestError
-    from kais.cluster.quantities import parse_duration
 
-    try:
-        seconds = None if deadline is None else parse_duration(deadline)
-    except InputError as error:
-        raise InputError(f"--deadline: {error}") from error
+    seconds = None if deadline is None else duration_option("--deadline", deadline)
     payload = _payload(data)
     with _client(state, to, certs) as client:
         try:
@@ -84,20 +81,13 @@ def _payload(data: str) -> bytes:
 
 def _client(state: Path, addresses: list[str] | None, certs: Path | None) -> "Client":
     from kais.client import Client
-    from kais.rpc.tls import AUTHORITY, TOKEN
-    from kais_cli.live.endpoints import read_endpoints
+    from kais_cli.live.endpoints import door_certs, door_keys, read_endpoints
 
     if not addresses:
         endpoints = read_endpoints(state)
         addresses = [eap["grpc"] for eap in endpoints["eaps"].values()]
-        if not certs and endpoints.get("certs") and not endpoints.get("open_doors"):
-            certs = Path(endpoints["certs"])
-    if certs is None:
-        return Client(addresses)
-    try:
-        return Client(addresses, token=(certs / TOKEN).read_text(errors="replace").strip(), authority=certs / AUTHORITY)
-    except OSError as error:
-        raise InputError(f"{error.filename}: {error.strerror}. `kais certs` makes it") from error
+        certs = certs or door_certs(endpoints)
+    return Client(addresses, **door_keys(certs))
 
 
 def _explain(receipt: "Receipt | None") -> None:

@@ -1,4 +1,4 @@
-"""endpoints.json, by which other programs find the cluster that `kais up` runs."""
+"""endpoints.json, by which other programs find a running cluster."""
 
 import json
 from pathlib import Path
@@ -20,3 +20,21 @@ def read_endpoints(state: Path) -> dict[str, Any]:
     if not (isinstance(endpoints, dict) and {"eaps", "orchestrator"} <= endpoints.keys()):
         raise InputError(f"{state / ENDPOINTS}: `kais up` did not write this")
     return endpoints
+
+
+def door_certs(endpoints: dict[str, Any]) -> Path | None:
+    """None where the eAPs take calls with no TLS and no token."""
+    return Path(endpoints["certs"]) if endpoints.get("certs") and not endpoints.get("open_doors") else None
+
+
+def door_keys(certs: Path | None) -> dict[str, Any]:
+    """The arguments that a client takes from that folder."""
+    from kais.rpc.tls import AUTHORITY, TOKEN
+
+    if certs is None:
+        return {}
+    try:
+        (certs / AUTHORITY).stat()  # the client reads it later, and would not say what makes it
+        return {"token": (certs / TOKEN).read_text(errors="replace").strip(), "authority": certs / AUTHORITY}
+    except OSError as error:
+        raise InputError(f"{error.filename}: {error.strerror}. `kais certs` makes it") from error

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from kais.errors import InputError
+from kais.cluster.quantities import duration_option
 
 
 class Level(StrEnum):
@@ -30,9 +30,4 @@ JsonLogs = Annotated[bool, typer.Option("--json-logs", help="Write logs as JSON.
 
 
 def learning_period(text: str) -> float:
-    from kais.cluster.quantities import parse_duration
-
-    try:
-        return 0.0 if text == "0" else parse_duration(text)
-    except ValueError as error:
-        raise InputError(f"--learn-every: {error}") from error
+    return 0.0 if text == "0" else duration_option("--learn-every", text)

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,9 @@ from kais.cluster.model import Cluster
 from kais.errors import InputError, KaisError
 from kais.rpc.receipt import Receipt
 from kais.rpc.tasks import Tasks
-from kais.rpc.tls import AUTHORITY, Credentials
 from kais.runs.run import NOWHERE, REPLICA_CHANGE, RESULT, Outcome, ReplicaEvent, Run
 from kais.traces.trace import Trace
+from kais_cli.live.endpoints import door_certs, door_keys
 from kais_cli.live.onlooker import Onlooker, Status, nodes
 
 PROGRESS_EVERY = 0.5
@@ -52,7 +51,8 @@ class Replay:
             onlooker = await exits.enter_async_context(Onlooker(endpoints))
             status = await onlooker.status()
             self._check(status, endpoints)
-            clients = [await exits.enter_async_context(_client(endpoints, eap)) for eap in self._cluster.eaps]
+            keys, doors = door_keys(door_certs(endpoints)), [endpoints["eaps"][eap] for eap in self._cluster.eaps]
+            clients = [await exits.enter_async_context(AsyncClient(door["grpc"], **keys)) for door in doors]
             for eap, client in zip(self._cluster.eaps, clients, strict=True):
                 if not await client.ready():
                     raise KaisError(f"{eap} does not answer at {endpoints['eaps'][eap]['grpc']}")
@@ -136,11 +136,3 @@ class Replay:
             payload_bytes=np.array(list(map(len, self._payloads)))[self._trace.service],
             answer_bytes=self._answer_bytes,
         )
-
-
-def _client(endpoints: dict[str, Any], eap: str) -> AsyncClient:
-    address = endpoints["eaps"][eap]["grpc"]
-    if not endpoints.get("certs") or endpoints.get("open_doors"):
-        return AsyncClient(address)
-    certs = Path(endpoints["certs"])
-    return AsyncClient(address, token=Credentials(certs).keys.token, authority=certs / AUTHORITY)

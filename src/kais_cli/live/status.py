@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 
 from kais.cluster.quantities import about_bytes, about_duration
+from kais.text import aligned, printable
 from kais_cli.live.onlooker import Status
 
 MOVES_SHOWN = 5
@@ -15,7 +16,7 @@ def describe(status: Status) -> str:
         f"Requests: {requests}. WAN: {about_bytes(status['wan_bytes'])}",
     ]
     parts = (head, _hosts(status), _services(status), _models(status), _moves(status), _titled(problems(status)))
-    return "\n\n".join("\n".join(map(_printable, part)) for part in parts if part)
+    return "\n\n".join("\n".join(map(printable, part)) for part in parts if part)
 
 
 def _hosts(status: Status) -> list[str]:
@@ -23,7 +24,7 @@ def _hosts(status: Status) -> list[str]:
     for eap in status["eaps"]:
         rows.append([eap["name"], "up" if eap["healthy"] else "DOWN", "", "", str(eap["queued"]), ""])
         rows += [_host(node, "  ") for node in eap["nodes"]]
-    return _aligned([*rows, _host(status["cloud"], "")])
+    return aligned([*rows, _host(status["cloud"], "")])
 
 
 def _host(host: Status, indent: str) -> list[str]:
@@ -50,7 +51,7 @@ def _services(status: Status) -> list[str]:
         rows.append(
             [service["name"], str(service["replicas"]), f"{sum(service['requests'].values()):,}", rate, latency]
         )
-    return _aligned(rows)
+    return aligned(rows)
 
 
 def _models(status: Status) -> list[str]:
@@ -60,7 +61,7 @@ def _models(status: Status) -> list[str]:
     rows = [
         ["none" if version is None else str(version), role, ", ".join(at)] for (version, role), at in runners.items()
     ]
-    lines = _aligned([["MODEL", "ROLE", "HOSTS"], *rows]) if rows else []
+    lines = aligned([["MODEL", "ROLE", "HOSTS"], *rows]) if rows else []
     if training := status["training"]:
         lines.append(f"Trainer: {training['phase']}" + (f"; {training['note']}" if training["note"] else ""))
     return lines
@@ -71,7 +72,7 @@ def _moves(status: Status) -> list[str]:
         [f"{move['age']:.0f} s ago", f"{move['move']} {move['service']}", move["node"], move["reason"]]
         for move in status["moves"][:MOVES_SHOWN]
     ]
-    return _aligned([["WHEN", "MOVE", "ON", "WHY"], *rows]) if rows else []
+    return aligned([["WHEN", "MOVE", "ON", "WHY"], *rows]) if rows else []
 
 
 def problems(status: Status) -> list[str]:
@@ -86,13 +87,3 @@ def problems(status: Status) -> list[str]:
 
 def _titled(found: list[str]) -> list[str]:
     return ["PROBLEMS", *found] if found else []
-
-
-def _aligned(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-
-
-def _printable(line: str) -> str:
-    """A replica's last words may hold anything, and a terminal would obey some of it."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in line)

@@ -18,6 +18,7 @@ from kais.cluster.dump import dump_cluster
 from kais.cluster.model import CLOUD_NAME, Cluster
 from kais.errors import InputError, KaisError
 from kais.policies.catalogue import Policy
+from kais.rpc.certificates import OPERATOR_FOLDER, issue_all
 from kais.rpc.site import Role
 from kais.rpc.tasks import Tasks
 from kais.storage import write_atomically
@@ -147,14 +148,12 @@ class Testbed:
             "dashboard": f"http://{directory[Role.DASHBOARD, CLOUD_NAME]}",
             "orchestrator": directory[Role.ORCHESTRATOR, CLOUD_NAME],
             "trainer": directory[Role.TRAINER, CLOUD_NAME],
-            "certs": certs and str(certs / "_operator"),
+            "certs": certs and str(certs / OPERATOR_FOLDER),
             "open_doors": True,
             "pid": os.getpid(),
         }
 
     def _issue_certificates(self) -> Path:
-        from kais.rpc.certificates import issue_all
-
         issue_all(self.cluster, self.state / "certs")
         return self.state / "certs"
 

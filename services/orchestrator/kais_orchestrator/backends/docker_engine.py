@@ -16,7 +16,7 @@ import docker
 from docker.errors import APIError, DockerException, NotFound
 from docker.types import LogConfig
 
-from kais.cluster.launch import SYNTHETIC_PORT, replica_command
+from kais.cluster.launch import SYNTHETIC_PORT, replica_command, replica_environment
 from kais.cluster.model import CLOUD_NAME, Cluster, Service
 from kais.errors import InputError, KaisError
 from kais.text import hint, quoted
@@ -91,8 +91,6 @@ class Engine:
     def run(self, replica_id: str, node: str, service: Service, cluster: Cluster) -> None:
         options, name, port = self._options, self._name(replica_id), service.port or SYNTHETIC_PORT
         network, probes = options.network(node), options.probe_network
-        speed = next((each.speed for each in cluster.nodes if each.name == node), cluster.cloud.speed)
-        environment = {key: value.replace("{port}", str(port)) for key, value in service.env.items()}
         labels = {OWNER: options.owner, CLUSTER: cluster.name, REPLICA: replica_id, NODE: node, SERVICE: service.name}
         # In the cloud, one synthetic replica stands for as many as there are cores for.
         cores = cluster.cloud.cpu if service.synthetic and node == CLOUD_NAME else service.cpu * service.concurrency
@@ -106,14 +104,14 @@ class Engine:
             log_config=LogConfig(type=LogConfig.types.JSON, config={"max-size": "4m", "max-file": "2"}),
             init=not service.image,  # a command expects SIGTERM to end it, which it does not for a first process
         )
-        command = replica_command(service, speed, "0.0.0.0", port)
+        command = replica_command(service, cluster.speed_of(node), "0.0.0.0", port)
         with _explained("cannot start its container"):
             self._api.create_container(
                 service.image or options.image,
                 name=name,
                 entrypoint=command or None,
                 working_dir="/opt" if service.synthetic else None,
-                environment=environment | {"KAIS_REPLICA": replica_id},
+                environment=replica_environment(service, port) | {"KAIS_REPLICA": replica_id},
                 labels=labels | {PORT: str(port)},
                 ports=[port],
                 host_config=limits,

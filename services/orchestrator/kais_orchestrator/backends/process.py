@@ -17,9 +17,9 @@ from pathlib import Path
 
 import psutil
 
-from kais.cluster.launch import replica_command
-from kais.cluster.model import Cluster, Service
-from kais.cluster.quantities import parse_duration
+from kais.cluster.launch import replica_command, replica_environment
+from kais.cluster.model import Service
+from kais.cluster.quantities import duration_option
 from kais.errors import InputError, KaisError
 from kais.rpc.site import Site
 from kais.storage import write_atomically
@@ -56,11 +56,10 @@ class Processes(Backend):
         if service.image and not service.command:
             raise KaisError("it has an image and no command, so it needs --backend docker")
         port = self._free_port()
-        command = replica_command(service, _speed(self._site.cluster, node), HOST, port, sys.executable)
-        given = {name: value.replace("{port}", str(port)) for name, value in service.env.items()}
+        command = replica_command(service, self._site.cluster.speed_of(node), HOST, port, sys.executable)
+        environment = os.environ | replica_environment(service, port) | {"KAIS_REPLICA": replica_id}
         try:
             with self._log(replica_id).open("ab") as log:
-                environment = os.environ | given | {"KAIS_REPLICA": replica_id}
                 popen = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment)
         except OSError as error:
             self._log(replica_id).unlink(missing_ok=True)
@@ -132,10 +131,7 @@ class Processes(Backend):
 def make(site: Site, options: Mapping[str, str]) -> Processes:
     if unknown := options.keys() - {"ready-within"}:
         raise InputError(f"--backend-option {min(unknown)}: the process back end takes only ready-within")
-    try:
-        return Processes(site, parse_duration(options.get("ready-within", "60s")))
-    except ValueError as error:
-        raise InputError(f"--backend-option ready-within: {error}") from error
+    return Processes(site, duration_option("--backend-option ready-within", options.get("ready-within", "60s")))
 
 
 def teardown(site: Site, options: Mapping[str, str]) -> None:
@@ -169,10 +165,6 @@ def _find(pid: int, born: float) -> psutil.Process | None:
 def _birth(process: psutil.Process) -> float:
     """Since the boot, so that setting the clock changes nothing."""
     return process.create_time() - psutil.boot_time()
-
-
-def _speed(cluster: Cluster, name: str) -> float | None:
-    return next((node.speed for node in cluster.nodes if node.name == name), cluster.cloud.speed)
 
 
 async def _end(child: _Child) -> None:

@@ -4,9 +4,9 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Generic, TypeVar
 
+from kais.rpc.pulse import Pulse
 from kais_orchestrator.backends.kubernetes.api import Api, ApiError, delays
 from kais_orchestrator.backends.kubernetes.names import Object
 
@@ -25,7 +25,7 @@ class Mirror(Generic[Item]):
         self.items: dict[str, Item] = {}  # by UID
         self.problem: str | None = f"{api.name} has not answered yet"  # why the items may be out of date
         self._api, self._path, self._digest, self._selectors = api, path, digest, selectors
-        self._changed = asyncio.Event()
+        self.changed = Pulse()
 
     async def follow(self) -> None:
         """After any trouble with a watch, 410 Gone or silence alike, only a new list tells what was missed."""
@@ -46,13 +46,6 @@ class Mirror(Generic[Item]):
                 self.problem = f"cannot follow {self._path}: {error!r}"
             await asyncio.sleep(max(next(waits), retry_after))
 
-    async def until(self, condition: Callable[[], object], seconds: float) -> bool:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                while not condition():
-                    await self._changed.wait()
-        return bool(condition())
-
     async def _list(self) -> str:
         items: dict[str, Item] = {}
         query: Object = {**self._selectors, "limit": PAGE}
@@ -67,7 +60,7 @@ class Mirror(Generic[Item]):
             items |= {item["metadata"]["uid"]: self._digest(item) for item in page["items"] or ()}
             query["continue"] = page["metadata"].get("continue")
         self.items, self.problem = items, None
-        self._announce()
+        self.changed.fire()
         return page["metadata"]["resourceVersion"]
 
     async def _watch(self, version: str) -> str:
@@ -79,9 +72,5 @@ class Mirror(Generic[Item]):
                 self.items.pop(item["metadata"]["uid"], None)
             elif change != "BOOKMARK":
                 self.items[item["metadata"]["uid"]] = self._digest(item)
-            self._announce()
+            self.changed.fire()
         return version
-
-    def _announce(self) -> None:
-        self._changed.set()
-        self._changed = asyncio.Event()

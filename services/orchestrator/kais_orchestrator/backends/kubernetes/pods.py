@@ -2,7 +2,7 @@
 
 import math
 
-from kais.cluster.launch import SYNTHETIC_PORT, replica_command
+from kais.cluster.launch import SYNTHETIC_PORT, replica_command, replica_environment
 from kais.cluster.model import CLOUD_NAME, Cluster, Service
 from kais.rpc.site import join_address
 from kais_orchestrator.backends.backend import Backend, Replica
@@ -51,9 +51,8 @@ def on_any_of(*terms: Object) -> Object:
 
 def edge_pod(cluster: Cluster, replica_id: str, node: str, service: Service, reason: str, image: str) -> Object:
     """Pinned by affinity. `nodeName` would bypass the scheduler, and with it cordons, taints and the count of room."""
-    speed = next((each.speed for each in cluster.nodes if each.name == node), None)
     pin = on_any_of({"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]})
-    container = _container(service, speed, image, IDLE_CPU)
+    container = _container(service, cluster.speed_of(node), image, IDLE_CPU)
     container["env"].append({"name": "KAIS_REPLICA", "value": replica_id})
     return {
         "apiVersion": "v1",
@@ -110,9 +109,7 @@ def _container(service: Service, speed: float | None, image: str, cpu_request: s
         "name": "replica",
         "image": service.image or image,
         **({"command": list(map(_literal, command))} if command else {}),
-        "env": [
-            {"name": key, "value": _literal(text.replace("{port}", str(port)))} for key, text in service.env.items()
-        ],
+        "env": [{"name": key, "value": _literal(text)} for key, text in replica_environment(service, port).items()],
         "ports": [{"name": "replica", "containerPort": port}],
         "resources": {
             "requests": {"cpu": cpu_request, "memory": str(service.memory)},

@@ -57,7 +57,7 @@ class Server:
         return next((mirror.problem for mirror in self._mirrors if mirror.problem), None)
 
     async def listed(self, seconds: float) -> bool:
-        waits = (mirror.until(partial(_is_current, mirror), seconds) for mirror in self._mirrors)
+        waits = (mirror.changed.until(partial(_is_current, mirror), seconds) for mirror in self._mirrors)
         return all(await asyncio.gather(*waits))
 
     def uid(self, replica_id: str) -> str | None:
@@ -74,7 +74,7 @@ class Server:
             query: Object = {"labelSelector": self._selector, "fieldSelector": f"metadata.name={name}"}
             if not (await self.api.call("GET", self._pods, **query))["items"]:
                 raise KaisError(f"the Pod {name} exists, and is not this cluster's") from error
-        if not await self.replicas.until(lambda: self.uid(name), SEEN_WITHIN):
+        if not await self.replicas.changed.until(lambda: self.uid(name), SEEN_WITHIN):
             raise KaisError(self.problem or f"the Pod {name} vanished as soon as it was made")
         self._enqueue(self._event(self.uid(name) or "", "ReplicaAdded", reason))
 
@@ -88,7 +88,7 @@ class Server:
             except ApiError as error:
                 if error.status not in (HTTPStatus.NOT_FOUND, HTTPStatus.CONFLICT):
                     raise
-            if await self.replicas.until(lambda: uid not in self.replicas.items, DELETE_AGAIN):
+            if await self.replicas.changed.until(lambda: uid not in self.replicas.items, DELETE_AGAIN):
                 return self._enqueue(event)
         raise KaisError(f"the Pod {replica.id} is still terminating; is {replica.node} down?")
 
