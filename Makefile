@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 STUBS ?= src
+PROGRAMS := .venv/programs
 
 # A cluster is many processes, and each would otherwise compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -18,7 +19,7 @@ lint: setup  ## Check style, types, layers, and that the stubs match the protos
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/buf lint protos
+	PATH="$(PROGRAMS)/bin:$$PATH" buf lint protos
 	rm -rf build/stubs && mkdir -p build/stubs && $(MAKE) protos STUBS=build/stubs
 	diff -r -x __init__.py -x __pycache__ build/stubs/kais/v1 src/kais/v1
 
@@ -26,7 +27,12 @@ protos: setup  ## Generate the stubs
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iprotos \
 		--python_out=$(STUBS) --grpc_python_out=$(STUBS) --mypy_out=quiet:$(STUBS) protos/kais/v1/*.proto
 
-setup: .venv/.develops
+setup: .venv/.develops $(if $(shell command -v micromamba),$(PROGRAMS)/bin/buf)
+
+# Without micromamba, the checks look for these on the PATH.
+$(PROGRAMS)/bin/buf: | $(BIN)/python
+	micromamba create --quiet --yes --prefix "$(CURDIR)/$(PROGRAMS)" --channel conda-forge \
+		buf 'docker-compose>=5' kubernetes-client shellcheck
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

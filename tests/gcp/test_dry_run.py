@@ -17,7 +17,7 @@ from kais.cluster.testbeds import testbed, testbed_text
 from kais.rpc.site import Role
 from kais_cli.manifests.overlays import DOOR_PORTS
 from kais_cli.manifests.workloads import NODE, SHARED_PORTS
-from tests.needs import ROOT
+from tests.needs import ROOT, program
 
 BIN = Path(sys.executable).parent
 FILES = ROOT / "src/kais/cluster/files"
@@ -65,7 +65,7 @@ def reaches(source, target, port):
 
 
 def test_the_scripts_and_what_they_send_to_the_machines_pass_shellcheck():
-    shellcheck = [BIN / "shellcheck", "--external-sources"]
+    shellcheck = [program("shellcheck"), "--external-sources"]
     subprocess.run([*shellcheck, *ROOT.glob("gcp/*.sh"), *ROOT.glob("k8s/*.sh")], cwd=ROOT, check=True)
     sent = "\n".join({script for command in ("up", "shape", "unshape") for _, script in scripts(command)})
     subprocess.run([*shellcheck, "--shell=bash", "--severity=warning", "-"], input=sent, text=True, check=True)

@@ -2,13 +2,12 @@
 
 import asyncio
 import subprocess
-import sys
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from pathlib import Path
 
 import yaml
 
-KUBECTL = Path(sys.executable).with_name("kubectl")
+from tests.needs import program
+
 STORED = ("Namespace", "ServiceAccount", "Role", "RoleBinding", "ClusterRole", "ClusterRoleBinding", "ConfigMap")
 
 
@@ -25,7 +24,7 @@ def documents(text):
 
 
 def build(folder):
-    command = [KUBECTL, "--kubeconfig=/dev/null", "kustomize", folder]
+    command = [program("kubectl"), "--kubeconfig=/dev/null", "kustomize", folder]
     return documents(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
 
 
