@@ -17,6 +17,13 @@ def test_every_public_name_exists_and_is_documented():
         kais.no_such_name  # noqa: B018
 
 
+def test_the_clients_can_still_be_imported_from_their_modules():
+    from kais.client import Client, RequestError
+    from kais.client_aio import AsyncClient
+
+    assert (Client, RequestError, AsyncClient) == (kais.Client, kais.RequestError, kais.AsyncClient)
+
+
 def test_a_client_loads_nothing_of_the_simulator():
     code = "import sys, kais; kais.Client; print(*{'numpy', 'numba', 'jax', 'scipy'} & sys.modules.keys())"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"

@@ -26,8 +26,8 @@ def recording(tmp_path_factory):
     return file
 
 
-def run(name, out, recording):
-    done = kais("experiment", name, recording, "--tiny", "--workers", "1", "--out", out, timeout=1500)
+def run(name, out, recording, *flags):
+    done = kais("experiment", name, recording, "--tiny", "--workers", "1", "--out", out, *flags, timeout=1500)
     assert done.returncode == 0, done.stderr
     return json.loads((out / "results.json").read_text())["experiments"]
 
@@ -74,6 +74,11 @@ def test_a_second_run_repeats_only_the_jobs_that_were_lost_and_gives_the_same_fi
     assert run("where", out, recording)["where"] == results["where"]
     again = [file for file, written in jobs.items() if file.stat().st_mtime_ns != written and file not in lost]
     assert again == []
+
+
+def test_a_further_seed_adds_a_sample_and_keeps_the_others(results, out, recording):
+    more = rates(run("where", out, recording, "--seeds", TINY.seeds + 1), "where", "kais")
+    assert {name: samples[:-1] for name, samples in more.items()} == rates(results, "where", "kais")
 
 
 def test_trials_replay_only_the_part_of_a_recording_that_training_does_not(recording):
