@@ -49,3 +49,10 @@ groups:
         annotations:
           summary: "Your own --{{ $labels.part }} fails, and the heuristic decides in its place"
           description: The log gives the error and its line.
+
+      - alert: KaisCertificateExpires
+        expr: min by (host) (kais_certificate_expiry_timestamp_seconds) - time() < 14 * 24 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate of {{ $labels.host }} ends in {{ $value | humanizeDuration }}"
+          description: "Renew it with `kais certs`, or no new connection to or from it can be made."

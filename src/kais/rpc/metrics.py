@@ -60,6 +60,7 @@ def _seconds(name: str, about: str, *labels: str) -> Histogram:
 
 # Every process
 TASKS = Reading("kais_tasks", "The asyncio tasks that exist. Growth at rest is a leak.")
+EXPIRY = Reading("kais_certificate_expiry_timestamp_seconds", "When the certificate in use ends.", "host")
 # Dispatchers
 REQUESTS = _counter("kais_requests_total", "Requests that ended, by outcome.", "eap", "service", "outcome")
 REQUEST_SECONDS = _seconds("kais_request_duration_seconds", "From arrival to an answer in time.", "eap", "service")

@@ -83,6 +83,14 @@ class Credentials:
                 log.warning("keeping the old credentials, as those in %s are unusable: %s", self.folder, error)
         return self._keys
 
+    @property
+    def expiry(self) -> float:
+        """As a Unix time. A certificate is of no use past its authority's end."""
+        from cryptography import x509
+
+        chain = map(x509.load_pem_x509_certificate, (self.keys.certificate, self.keys.authority))
+        return min(each.not_valid_after_utc for each in chain).timestamp()
+
     def for_channel(self) -> grpc.ChannelCredentials:
         keys = self.keys
         return grpc.ssl_channel_credentials(keys.authority, keys.key, keys.certificate)

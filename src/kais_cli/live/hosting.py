@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 from kais.cluster.model import CLOUD_NAME, Cluster, Node
 from kais.errors import InputError
-from kais.rpc.metrics import TASKS, MetricsServer
+from kais.rpc.metrics import EXPIRY, TASKS, MetricsServer
 from kais.rpc.site import Role, Site
 from kais.rpc.tls import Tier
 from kais.rpc.topology import ClusterFeed
@@ -78,6 +78,7 @@ async def host_services(sites: Sequence[Site], roles: Sequence[str], extras: Ext
     if Role.ORCHESTRATOR not in roles and (Role.ORCHESTRATOR, CLOUD_NAME) in sites[0].directory:
         shared.append(ClusterFeed(sites[0], partial(_announce, sites)))
     TASKS.follow(loop, lambda: {(): len(asyncio.all_tasks())})
+    EXPIRY.follow(loop, lambda: {(site.host,): site.credentials.expiry for site in sites if site.credentials})
     stacks = [AsyncExitStack() for _ in range(len(sites) + 1)]
     try:
         for stack, group in zip(stacks, [shared, *hosted], strict=True):

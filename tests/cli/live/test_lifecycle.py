@@ -1,5 +1,7 @@
 import json
+import re
 import signal
+import time
 
 import psutil
 import pytest
@@ -9,7 +11,7 @@ from kais.errors import InputError, KaisError
 from kais.rpc.site import Role
 from kais_cli.live.directory import dump_directory, load_directory
 from kais_cli.live.endpoints import read_endpoints
-from tests.live import eventually, kais, live_cluster
+from tests.live import eventually, get, kais, live_cluster
 
 SMALLEST = """\
 name: smallest
@@ -59,6 +61,13 @@ def test_neither_sigkill_nor_ctrl_c_leaves_a_process_or_disturbs_a_cluster_besid
             assert not running(processes) and not (again.state / "endpoints.json").exists()
             assert not again.tracebacks()
         assert serves(beside) and beside.status()["requests"]["failed"] == 0
+
+
+def test_every_process_says_when_its_certificate_ends(tmp_path):
+    with live_cluster(tmp_path, SMALLEST, *FLAGS, "--tls") as cluster:
+        pages = [get(process["metrics"]) for process in cluster.endpoints["processes"] if "metrics" in process]
+    ends = [re.search(r"^kais_certificate_expiry_timestamp_seconds\S+ (.*)", page, re.MULTILINE)[1] for page in pages]
+    assert {round((float(end) - time.time()) / 86400) for end in ends} == {365}
 
 
 def test_the_demo_runs_from_start_to_finish(tmp_path):
