@@ -14,7 +14,13 @@ from kais.errors import KaisError
 Result = TypeVar("Result")
 
 # For the environment of processes that each have one core, where the libraries' own threads would only spin.
-ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
+# PJRT_NPROC sizes JAX's pool, on which the order of its sums, and so a trained model's bytes, depend.
+ONE_THREAD = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "PJRT_NPROC": "1",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
+}
 
 _jobs: list[Callable[[], Any]] = []  # in a worker
 
