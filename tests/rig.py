@@ -124,7 +124,7 @@ class Rig:
             self.monitors[node.name] = await self.run(monitor)
         for eap in self.cluster.eaps:
             self.dispatchers[eap] = await self.run(Dispatcher(self.site(eap)))
-        await until(lambda: all(each.ready and each.state.view.targets.available.all() for each in self._dispatchers))
+        await until(lambda: all(d.server.serving and d.state.view.targets.available.all() for d in self._dispatchers))
         self.dispatcher = self._dispatchers[0]
         self.grpc, self.url = self.dispatcher.server.address, f"http://{self.dispatcher.http.address}"
         self.client = await self._stack.enter_async_context(AsyncClient(self.grpc))

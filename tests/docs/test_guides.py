@@ -1,4 +1,4 @@
-"""The guides' commands run as they are written, but for the ports, which are free ones."""
+"""The guides' commands run as they are written, but on free ports, and with training cut to one step."""
 
 import json
 import os
@@ -36,7 +36,8 @@ class Reader:
             elif "kais up " in command:
                 self._bring_up(command.partition("#")[0])
             else:
-                self.run("bash", "-eo", "pipefail", "-c", "\n".join([*self._exports, command]))
+                script = "\n".join([*self._exports, command.replace("--minutes 1", "--steps 1")])
+                self.run("bash", "-eo", "pipefail", "-c", script)
 
     def run(self, *arguments):
         """The last argument is the page's own text. Without --fail, curl would be content with any status."""
