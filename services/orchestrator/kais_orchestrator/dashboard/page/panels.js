@@ -29,7 +29,7 @@ export function showFigures(status) {
     figure("on-time", `In time, last ${RECENT} s`, percent(ratio(recent, "on_time", "requests")), `${percent(status.requests.on_time / total)} since the start`),
     figure("requests", "Requests", count(total), `${Number.isFinite(rate) ? rate.toFixed(1) : NONE} a second now`),
     figure("wan-bytes", "Over the WAN", scaled(status.wan_bytes, "B"), `${scaled(status.lan_bytes, "B")} between eAPs`),
-    figure("healthy", "Healthy nodes", `${healthy.length} of ${nodes.length}`, `${ready.length} replicas ready`, healthy.length < nodes.length ? "bad" : ""));
+    figure("healthy", "Healthy nodes", `${healthy.length} of ${nodes.length}`, `${ready.length} ${ready.length === 1 ? "replica" : "replicas"} ready`, healthy.length < nodes.length ? "bad" : ""));
 }
 
 export function showTrends({ history, wan_bandwidth }) {
