@@ -40,6 +40,7 @@ const missing = (value) => !Number.isFinite(value);
 export const short = (value) => Number(value.toPrecision(3)).toString();
 
 export const count = (value) => (missing(value) ? NONE : Math.round(value).toLocaleString("en"));
+export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const percent = (share, digits = 1) => (missing(share) ? NONE : `${(100 * share).toFixed(digits)}%`);
 
 export function seconds(value) {

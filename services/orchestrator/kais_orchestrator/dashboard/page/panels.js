@@ -1,7 +1,7 @@
 // Each function draws one panel from the orchestrator's status.
 
 import { roundUp, sparkline, timeChart } from "./chart.js";
-import { NONE, ago, coloured, count, html, meter, percent, scaled, seconds, show } from "./elements.js";
+import { NONE, ago, coloured, count, counted, html, meter, percent, scaled, seconds, show } from "./elements.js";
 import { nodesOf } from "./map.js";
 
 const RECENT = 10, SMOOTHING = 5; // in samples, which come each second
@@ -29,7 +29,7 @@ export function showFigures(status) {
     figure("on-time", `In time, last ${RECENT} s`, percent(ratio(recent, "on_time", "requests")), `${percent(status.requests.on_time / total)} since the start`),
     figure("requests", "Requests", count(total), `${Number.isFinite(rate) ? rate.toFixed(1) : NONE} a second now`),
     figure("wan-bytes", "Over the WAN", scaled(status.wan_bytes, "B"), `${scaled(status.lan_bytes, "B")} between eAPs`),
-    figure("healthy", "Healthy nodes", `${healthy.length} of ${nodes.length}`, `${ready.length} ${ready.length === 1 ? "replica" : "replicas"} ready`, healthy.length < nodes.length ? "bad" : ""));
+    figure("healthy", "Healthy nodes", `${healthy.length} of ${nodes.length}`, `${counted(ready.length, "replica")} ready`, healthy.length < nodes.length ? "bad" : ""));
 }
 
 export function showTrends({ history, wan_bandwidth }) {
@@ -79,7 +79,7 @@ export function showModel({ training, models, embeddings }) {
   const problems = new Set(models.map((model) => model.problem).filter(Boolean));
   show("model", versions,
     [...problems].map((problem) => html("p", "warn", problem)),
-    embeddings && html("small", "", `Embeddings of ${embeddings.nodes} nodes, ${ago(embeddings.age)}`),
+    embeddings && html("small", "", `Embeddings of ${counted(embeddings.nodes, "node")}, ${ago(embeddings.age)}`),
     training ? trainer(training) : html("p", "warn", "No word from the trainer."));
 }
 
@@ -87,7 +87,7 @@ function trainer({ phase = "off", progress = 0, note, recorded = 0, steps = 0, c
   if (phase === "off") return html("small", "", "Learning is off.");
   return [
     html("div", "gauge", `Trainer: ${phase}`, html("small", "", percent(progress, 0)), meter(progress)),
-    html("small", "", `${count(Number(recorded))} requests on record · ${count(Number(steps))} training steps`),
+    html("small", "", `${counted(Number(recorded), "request")} on record · ${counted(Number(steps), "training step")}`),
     note && html("small", "", note),
     curve.length > 1 && sparkline("Throughput rate in training", curve),
   ];
