@@ -148,6 +148,18 @@ def test_nothing_is_compiled_at_the_start(project):
         assert container.exec_run([*find, "-newermt", container.attrs["Created"]]).output == b""
 
 
+def test_a_killed_orchestrator_s_successor_adopts_the_replicas(project, real_services):
+    """Before any traffic at the edge, which the planner could answer with a move of its own."""
+    before, orchestrator = project.replicas(), project.container("cloud-orchestrator")
+    orchestrator.kill()
+    assert project.request("/translate/", b"meanwhile")[:2] == (200, b"meanwhile")
+    orchestrator.start()
+
+    eventually(lambda: project.status()["ready"], PATIENCE, every=1)
+    assert project.replicas() == before
+    assert sum(len(host["replicas"]) for host in hosts(project.status())) == len(before)
+
+
 def test_all_three_doors_answer(project, real_services):
     with Client(project.address("eap-2-dispatcher", 50051)) as client:
         assert client.submit("translate", b"\x00\xff", deadline=30).payload == b"\x00\xff"
@@ -178,17 +190,6 @@ def test_the_edge_serves_while_the_wan_is_away_and_all_heals_after(project, real
         eventually(lambda: project.status()["ready"], PATIENCE / 2, every=1)  # the demand meanwhile may move replicas
     finally:
         print(project.request("/web/page"), project.status())
-
-
-def test_a_killed_orchestrator_s_successor_adopts_the_replicas(project):
-    before, orchestrator = project.replicas(), project.container("cloud-orchestrator")
-    orchestrator.kill()
-    assert project.request("/translate/", b"meanwhile")[:2] == (200, b"meanwhile")
-    orchestrator.start()
-
-    eventually(lambda: project.status()["ready"], PATIENCE, every=1)
-    assert project.replicas() == before
-    assert sum(len(host["replicas"]) for host in hosts(project.status())) == len(before)
 
 
 def test_load_adds_a_container_and_an_idle_one_makes_room(project):
