@@ -14,12 +14,15 @@ demo: .venv/.runs  ## Start a small live cluster, replay a workload and show the
 test: setup  ## Run the tests
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder --durations 15
 
-lint: setup  ## Check style, types, layers, and that the stubs match the protos
+lint: setup  ## Check style, types, layers, the released protos, and that the stubs match
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	PATH="$(PROGRAMS)/bin:$$PATH" buf lint protos
+	for release in tests/compatibility/releases/*; do \
+		PATH="$(PROGRAMS)/bin:$$PATH" buf breaking protos --against "$$release/protos" || exit; \
+	done
 	rm -rf build/stubs && mkdir -p build/stubs && $(MAKE) protos STUBS=build/stubs
 	diff -r -x __init__.py -x __pycache__ build/stubs/kais/v1 src/kais/v1
 
