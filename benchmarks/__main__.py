@@ -1,4 +1,4 @@
-"""Runs the benchmarks, each in a process of its own. For one's own options: python -m benchmarks.NAME --help"""
+"""Runs the benchmarks, each in a process of its own. `python -m benchmarks.NAME --help` has one's own options."""
 
 import argparse
 import ast

@@ -1,4 +1,4 @@
-"""The floor of the request's path: `PORT` is a gRPC echo, and `PORT UPSTREAM` a proxy that does nothing else."""
+"""Sets the floor of the request's path: `PORT` is a gRPC echo, and `PORT UPSTREAM` a bare proxy."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""What a decision of `kais` costs from 100 to 1,000 nodes, and whether it still beats the heuristic there."""
+"""Times a decision of `kais` from 100 to 1,000 nodes, and checks that it still beats the heuristic there."""
 
 import statistics
 import time

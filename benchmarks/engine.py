@@ -1,4 +1,4 @@
-"""The simulator's speed: compiled against uncompiled, a whole `kais simulate`, and a trace ten times as long."""
+"""Times the simulator: compiled against uncompiled, a whole `kais simulate`, and a trace ten times as long."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""Ten minutes of load, while each kind of process is killed, frozen and restarted in turn: is the promise kept?
+"""Checks the promise under ten minutes of load, while each kind of process is killed, frozen and restarted.
 
 python -m benchmarks.faults [--minutes 10] [--seed 0]
 """

@@ -1,4 +1,4 @@
-"""Memory, idle CPU and start-up times, with `--policy kais`.
+"""Measures memory, idle CPU and start-up times, with `--policy kais`.
 
 python -m benchmarks.footprint
 """
@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from kais.client_aio import AsyncClient
+from kais.client.aio import AsyncClient
 from tests.live import KAIS, TINY, LiveCluster, eventually, live_cluster
 
 IDLE_SECONDS = 10.0

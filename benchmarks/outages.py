@@ -1,4 +1,4 @@
-"""How soon a dead node is left alone, and how dispatch fares without the orchestrator, trainer and cloud encoder.
+"""Measures how soon a dead node is left alone, and how dispatch fares without the cloud's control services.
 
 python -m benchmarks.outages
 """

@@ -1,4 +1,4 @@
-"""A live cluster at five times its capacity, with a second, quiet service beside the flooded one.
+"""Offers a live cluster five times its capacity, with a second, quiet service beside the overloaded one.
 
 python -m benchmarks.overload
 python -m benchmarks.overload --spread 0.3 --policy native
@@ -19,8 +19,8 @@ from pathlib import Path
 import psutil
 import uvloop
 
-from kais.client_aio import AsyncClient
-from kais.rpc.receipt import Receipt
+from kais.client.aio import AsyncClient
+from kais.transport.receipt import Receipt
 from tests.live import LiveCluster, get, live_cluster
 
 RUN_TIME, DEADLINE = 0.25, 2.0
@@ -44,6 +44,8 @@ eaps:
 
 @dataclass
 class Sent:
+    """Records one request, and how it fared."""
+
     at: float
     service: str
     receipt: Receipt

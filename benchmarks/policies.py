@@ -1,4 +1,4 @@
-"""How the shipped `kais` does against the heuristic, in simulation: by part, by service, and on unfamiliar clusters.
+"""Compares the shipped `kais` with the heuristic in simulation: by part, by service, and on unfamiliar clusters.
 
 With no folder, only on the random clusters. docs/traces.md says how to fill one with `paper.yaml`, `large.yaml` and
 their traces, named as in `paper-genai-0.9.csv`.
@@ -13,15 +13,15 @@ import numpy as np
 
 from kais import Outcome, Run, generate, load_cluster, load_trace, testbed
 from kais.cluster.model import Cloud, Cluster, Link, Network, Node, Profile, Service, Timing
-from kais.networks.correction import WIDTH
 from kais.networks.file import model_for
+from kais.networks.kais.inference import WIDTH
 from kais.networks.model import Model
 from kais.policies.catalogue import resolve
 from kais.runs.statistics import interval
 from kais.simulation.simulate import simulate
 from kais.traces.load import capacities, core_seconds
 from kais.traces.patterns import log_uniform
-from kais.training.judge import Case
+from kais.training.evaluation import Case
 
 UNFAMILIAR_CLUSTERS, MOST_REQUESTS, MOST_FRAMES = 20, 60_000, 60
 GIB = 2**30

@@ -15,6 +15,8 @@ RECONNECT = 1.5  # seconds for which a client may go on failing calls, after its
 
 @dataclass(frozen=True)
 class Fault:
+    """Records one fault that was injected."""
+
     action: str  # kill, freeze or restart
     role: str
     host: str

@@ -1,4 +1,4 @@
-"""The same echo behind Ray Serve's gRPC ingress: `PORT FOLDER`. It may run under a Python of its own."""
+"""Serves the same echo behind Ray Serve's gRPC ingress: `PORT FOLDER`. It may run under a Python of its own."""
 
 import os
 import signal

@@ -1,4 +1,4 @@
-"""The request's path beside two bare gRPC proxies in front of the same replica, and beside Ray Serve.
+"""Measures the request's path beside two bare gRPC proxies in front of the same replica, and beside Ray Serve.
 
 python -m benchmarks.request_path
 unshare -rn sh -c 'ip link set lo up && python -m benchmarks.request_path --ray PYTHON_WITH_RAY'
@@ -59,6 +59,8 @@ Call = Callable[[bytes], Awaitable[object]]
 
 @dataclass
 class Contender:
+    """Holds one way to the replica, and what was measured of it."""
+
     call: Call
     path: list[psutil.Process]  # what a request passes through, its replica included
     everything: list[psutil.Process]

@@ -1,4 +1,4 @@
-"""How the traffic of shared state, and a dispatcher's work on it, grow with eAPs and nodes.
+"""Measures how the traffic of shared state, and a dispatcher's work on it, grow with eAPs and nodes.
 
 Clusters this large do not fit on one machine, so the load is simulated. The reports made of it, their changes and the
 dispatcher's handling of them are the live code's. Bytes are the messages' own, without gRPC's and TCP's headers.
@@ -15,17 +15,17 @@ import numpy as np
 from kais.cluster.model import CLOUD_NAME, Cluster
 from kais.cluster.testbeds import testbed
 from kais.policies.catalogue import resolve
-from kais.rpc.changes import applied, difference
-from kais.rpc.reports import as_seen_by
-from kais.rpc.site import Role, Site
-from kais.rpc.state import ClusterState
 from kais.runs.run import NOWHERE
+from kais.runtime.context import Role, ServiceContext
 from kais.simulation.simulate import prepare
 from kais.simulation.simulation import Simulation
+from kais.state.cluster_state import ClusterState
+from kais.state.deltas import applied, difference
+from kais.state.reports import as_seen_by
 from kais.traces.generate import generate
 from kais.v1.monitor_pb2 import Report, Resources, TargetReport
 from kais.v1.state_pb2 import Demand, Load
-from kais_dispatcher.books import LEARNED
+from kais_dispatcher.accounting import LEARNED
 
 SIZES = (5, 8), (5, 16), (5, 32), (10, 8), (20, 8), (40, 8), (100, 10)  # eAPs, and the nodes of each
 WARM_UP, SLOTS = 150.0, 16
@@ -86,10 +86,12 @@ def _measure(eaps: int, nodes: int) -> str:
     cluster, totals = _sized(eaps, nodes), Counter()
     slot, own = cluster.timing.slot, cluster.eaps[0]
     simulation = prepare(cluster, generate(cluster, "steady", 0.9, WARM_UP + 10), resolve("heuristic"))
-    state = ClusterState(Site(cluster, own, directory={(Role.EXECUTOR, CLOUD_NAME): "never-called:1"}), Demand)
+    state = ClusterState(
+        ServiceContext(cluster, own, directory={(Role.EXECUTOR, CLOUD_NAME): "never-called:1"}), Demand
+    )
     simulation.run_until(WARM_UP)
     for eap, report in (sent := _reports(simulation, 0)).items():
-        state.hear(eap, report)
+        state.receive(eap, report)
     for number in range(1, SLOTS + 1):
         simulation.run_until(WARM_UP + number * slot)
         reports = _reports(simulation, number)
@@ -101,7 +103,7 @@ def _measure(eaps: int, nodes: int) -> str:
             change, asked = difference(sent[eap], report).SerializeToString(), report.targets[0].load.ByteSize()
             totals.update(wan=len(change) + asked, whole=report.ByteSize() + asked, lan=len(change) * (eap != own))
             began = time.process_time()
-            state.hear(eap, applied(state.reports[eap], Report.FromString(change)))
+            state.receive(eap, applied(state.reports[eap], Report.FromString(change)))
             totals["cpu"] += time.process_time() - began
         sent = reports
     wan, whole, lan, cpu = (totals[what] / (SLOTS * slot) for what in ("wan", "whole", "lan", "cpu"))

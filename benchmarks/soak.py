@@ -1,4 +1,4 @@
-"""Twenty minutes of shifting traffic: no process may grow in memory, tasks or file descriptors.
+"""Checks that no process grows in memory, tasks or file descriptors over twenty minutes of shifting traffic.
 
 python -m benchmarks.soak
 """
@@ -19,13 +19,15 @@ from benchmarks.agreement import summary_of
 from kais.cluster.testbeds import testbed, testbed_text
 from kais.traces.file import save_trace
 from kais.traces.generate import generate
-from kais_cli.live.onlooker import hosts
+from kais_cli.status.client import hosts
 from tests.live import LiveCluster, eventually, get, live_cluster
 
 ROUND, REST = 50, 8  # seconds of traffic, and then for idle connections to close
 
 
 class Use(NamedTuple):
+    """Holds what one process uses at rest."""
+
     megabytes: float
     tasks: int
     descriptors: int

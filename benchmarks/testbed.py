@@ -1,4 +1,4 @@
-"""The paper's testbed, live on one machine for five minutes: beside the simulator, and with its state's bytes counted.
+"""Runs the paper's testbed live for five minutes, beside the simulator, and counts the bytes of its state.
 
 python -m benchmarks.testbed [--trace TRACE]
 """

@@ -1,4 +1,4 @@
-"""A cluster whose replicas log what they run, and steady traffic for it, with the client's own log."""
+"""Makes a cluster whose replicas log what they run, and sends it steady traffic that the client logs too."""
 
 import asyncio
 import json
@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from kais.client_aio import AsyncClient, RequestError
-from kais.rpc.receipt import DEADLINE, Receipt
+from kais.client.aio import AsyncClient, RequestError
+from kais.transport.receipt import DEADLINE, Receipt
 from tests.live import LiveCluster
 
 ONCE, IDEMPOTENT = "once", "again"  # the services
@@ -41,7 +41,10 @@ eaps:
 
 @dataclass
 class Call:
-    """Its payload is its id. `ending` is `result`, the cause that the dispatcher gave, or else gRPC's code."""
+    """Records one call as its client saw it.
+
+    Its payload is its id. `ending` is `result`, the cause that the dispatcher gave, or else gRPC's code.
+    """
 
     id: str
     service: str
@@ -55,14 +58,14 @@ class Call:
 
 
 class Traffic:
-    """Poisson arrivals for as long as the block lasts. Each call goes to one eAP, and is not repeated.
+    """Sends Poisson arrivals for as long as the block lasts. Each call goes to one eAP, and is not repeated.
 
     The client waits `slack` beyond the deadline, so that its own timer does not hide a dispatcher that is late.
     """
 
     def __init__(self, live: LiveCluster, rate: float, deadline: float, slack: float, seed: int = 0) -> None:
         self.calls: list[Call] = []
-        self._doors = {eap: live.grpc(eap) for eap in live.endpoints["eaps"]}
+        self._listeners = {eap: live.grpc(eap) for eap in live.endpoints["eaps"]}
         self._rate, self._deadline, self._slack, self._random = rate, deadline, slack, random.Random(seed)
         self._over, self._thread = threading.Event(), threading.Thread(target=lambda: asyncio.run(self._send_all()))
 
@@ -79,7 +82,9 @@ class Traffic:
 
     async def _send_all(self) -> None:
         async with AsyncExitStack() as stack:
-            clients = {eap: await stack.enter_async_context(AsyncClient(door)) for eap, door in self._doors.items()}
+            clients = {
+                eap: await stack.enter_async_context(AsyncClient(listener)) for eap, listener in self._listeners.items()
+            }
             await asyncio.gather(*(client.ready() for client in clients.values()))
             sending, due = await stack.enter_async_context(asyncio.TaskGroup()), time.monotonic()
             while not self._over.is_set():

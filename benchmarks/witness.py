@@ -1,4 +1,4 @@
-"""A replica that writes down each request before it runs it, and then echoes it: witness.py PORT LOG SECONDS"""
+"""Runs a replica that logs each request before it runs it, and then echoes it: witness.py PORT LOG SECONDS."""
 
 import os
 import sys
@@ -8,6 +8,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 
 class Witness(BaseHTTPRequestHandler):
+    """Logs a request's body, waits, and echoes it."""
+
     protocol_version = "HTTP/1.1"
 
     def do_POST(self) -> None:

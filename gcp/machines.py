@@ -1,4 +1,4 @@
-"""The virtual machines that a cluster file asks for, as lines of words for testbed.sh.
+"""Lists the virtual machines that a cluster file asks for, as lines of words for testbed.sh.
 
 The first line is the testbed's name, then the WAN and the LAN as tc takes them. Each further line is a machine.
 """
@@ -22,6 +22,8 @@ PACKET, BUFFERED = 1460, 0.1  # bytes, and the seconds of traffic that may wait 
 
 
 class Machine(NamedTuple):
+    """Describes one virtual machine."""
+
     host: str
     role: str  # operator, server or agent
     cluster: str

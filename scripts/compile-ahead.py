@@ -8,7 +8,7 @@ from kais.networks.file import model_for
 from kais.policies.catalogue import resolve
 from kais.simulation.simulate import simulate
 from kais.traces.generate import generate
-from kais_cli.live.policy import compile_once
+from kais_cli.serve.policy import compile_once
 
 for name in ("kais_orchestrator", "kais_trainer", "kais.policies", "kais.training"):
     for module in pkgutil.walk_packages(importlib.import_module(name).__path__, f"{name}."):

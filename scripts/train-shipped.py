@@ -9,17 +9,17 @@ from pathlib import Path
 from kais.networks.file import load_model, save_model
 from kais.networks.model import Model
 from kais.parallel import cores
-from kais.training.evolution import DISPATCH, EvolutionLearner, Phase
+from kais.training.kais.evolution import DISPATCH, EvolutionLearner, Phase
 
 FIRST = Path("build/kais.safetensors")
-SHIPPED = Path("src/kais/networks/kais.safetensors")
+SHIPPED = Path("src/kais/networks/kais/shipped.safetensors")
 FIRST_STEPS, LATER_STEPS = 440, 100
 
-# A lesson lasts at most 60 frames from a random placement, which teaches the planner's constants to be hasty. Halfway
-# back to the heuristic's, they do better on longer runs.
+# An episode lasts at most 60 frames from a random placement, which teaches the planner's constants to be hasty.
+# Halfway back to the heuristic's, they do better on longer runs.
 KEPT_OF_CONSTANTS = 0.5
 
-# Lessons with a roomy WAN make the actor fonder of the cloud everywhere. More weight on a request's own cost in WAN,
+# Episodes with a roomy WAN make the actor fonder of the cloud everywhere. More weight on a request's own cost in WAN,
 # the input that is near zero only there, takes that back where the WAN is thin.
 WAN_COST_INPUT, MORE_WEIGHT = 6, 2.75
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from kais.errors import KaisError
-from kais_cli.live.onlooker import fetch_status, hosts
+from kais_cli.status.client import fetch_status, hosts
 
 KAIS = [sys.executable, "-m", "kais_cli"]
 START_SECONDS = 300
@@ -102,10 +102,10 @@ class LiveCluster:
         return json.loads((self.state / "endpoints.json").read_text())
 
     def grpc(self, eap=None):
-        return self._doors(eap)["grpc"]
+        return self._listeners(eap)["grpc"]
 
     def http(self, eap=None):
-        return self._doors(eap)["http"]
+        return self._listeners(eap)["http"]
 
     def status(self):
         return fetch_status(self.endpoints)
@@ -134,7 +134,7 @@ class LiveCluster:
         finally:
             self.process.kill()
 
-    def _doors(self, eap):
+    def _listeners(self, eap):
         eaps = self.endpoints["eaps"]
         return eaps[eap or next(iter(eaps))]
 

@@ -9,12 +9,13 @@ from dataclasses import dataclass, field
 import aiohttp
 from aiohttp import web
 
-from kais.client_aio import AsyncClient
+from kais.client.aio import AsyncClient
 from kais.cluster.model import CLOUD_NAME, Cloud, Cluster, Node, Service, Timing
 from kais.policies.catalogue import resolve
-from kais.rpc.site import Role, Site
-from kais.rpc.tls import Credentials
+from kais.runtime.context import Role, ServiceContext
+from kais.security.tls import Credentials
 from kais.v1.executor_pb2 import DrainReplicaRequest, ReplicaAddress, SetReplicasRequest
+from kais_cli.emulation.transport import emulated_executor
 from kais_dispatcher.service import Dispatcher
 from kais_executor.service import Executor
 from kais_monitor.eap import EapMonitor
@@ -67,13 +68,15 @@ class Scripted:
     async def start(self):
         server = web.Server(self._handle, handler_cancellation=True, auto_decompress=False)
         self._runner = web.ServerRunner(server, shutdown_timeout=0.01)
+        self._stopping = None
         await self._runner.setup()
         await web.TCPSite(self._runner, "127.0.0.1", 0).start()
         self.address = f"127.0.0.1:{self._runner.addresses[0][1]}"
 
     async def stop(self):
-        if self._runner.server:
-            await self._runner.cleanup()
+        """A back end and the rig may both stop it, at the same time."""
+        self._stopping = self._stopping or asyncio.ensure_future(self._runner.cleanup())
+        await asyncio.shield(self._stopping)
 
     async def _handle(self, request):
         body = await request.content.read()
@@ -91,22 +94,24 @@ class Scripted:
 
 
 class Rig:
-    """`certs` is a folder that `issue_all` wrote. Other settings go to every Site."""
+    """`certs` is a folder that `issue_all` wrote. Other settings go to every service's context."""
 
-    def __init__(self, cluster, state, policy="heuristic", certs=None, **settings):
+    def __init__(self, cluster, state, policy="heuristic", certs=None, emulate=False, **settings):
         self.cluster, self.certs, self.directory = cluster, certs, {}
-        self.sites, self.executors, self.dispatchers, self.monitors = {}, {}, {}, {}
+        self.contexts, self.executors, self.dispatchers, self.monitors = {}, {}, {}, {}
         self._settings = {"policy": resolve(policy) if isinstance(policy, str) else policy, "state": state} | settings
+        self._executor = emulated_executor if emulate else Executor
+        self._settings.setdefault("use_measurements", not emulate)
         self._placed = {name: [] for name in cluster.target_names}
         self._stack = contextlib.AsyncExitStack()
 
-    def site(self, host):
-        if host not in self.sites:
+    def context(self, host):
+        if host not in self.contexts:
             credentials = Credentials(self.certs / host) if self.certs else None
-            self.sites[host] = Site(
+            self.contexts[host] = ServiceContext(
                 self.cluster, host, directory=self.directory, credentials=credentials, **self._settings
             )
-        return self.sites[host]
+        return self.contexts[host]
 
     async def run(self, part):
         self._stack.push_async_callback(part.stop)
@@ -117,13 +122,13 @@ class Rig:
         for target in self.cluster.target_names:
             await self.start_executor(target)
         for eap in self.cluster.eaps:
-            self.monitors[eap] = await self.run(EapMonitor(self.site(eap)))
+            self.monitors[eap] = await self.run(EapMonitor(self.context(eap)))
             self.directory[Role.MONITOR, eap] = self.monitors[eap].server.address
         for node in self.cluster.nodes:
-            monitor = NodeMonitor(self.site(node.name), lambda name=node.name: self.executors[name].load())
+            monitor = NodeMonitor(self.context(node.name), lambda name=node.name: self.executors[name].load())
             self.monitors[node.name] = await self.run(monitor)
         for eap in self.cluster.eaps:
-            self.dispatchers[eap] = await self.run(Dispatcher(self.site(eap)))
+            self.dispatchers[eap] = await self.run(Dispatcher(self.context(eap)))
         await until(lambda: all(d.server.serving and d.state.view.targets.available.all() for d in self._dispatchers))
         self.dispatcher = self._dispatchers[0]
         self.grpc, self.url = self.dispatcher.server.address, f"http://{self.dispatcher.http.address}"
@@ -133,7 +138,7 @@ class Rig:
         return self
 
     async def start_executor(self, target):
-        self.executors[target] = executor = await self.run(Executor(self.site(target)))
+        self.executors[target] = executor = await self.run(self._executor(self.context(target)))
         self.directory[Role.EXECUTOR, target] = executor.server.address
         await executor.SetReplicas(SetReplicasRequest(replicas=self._placed[target]), None)
 

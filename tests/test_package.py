@@ -33,7 +33,7 @@ def test_its_command_works_from_any_folder_and_its_weights_are_small(installed, 
         return subprocess.check_output([sys.executable, *arguments], cwd=tmp_path, env=environment, text=True)
 
     assert python("-c", "import kais; print(kais.__file__)").startswith(str(installed))
-    assert (installed / "kais/networks/kais.safetensors").stat().st_size < 1_000_000
+    assert (installed / "kais/networks/kais/shipped.safetensors").stat().st_size < 1_000_000
     python("-m", "kais_cli", "init")
     python("-m", "kais_cli", "trace", "generate", "--cluster", "cluster.yaml", "--out", "trace.csv")
     assert (tmp_path / "trace.csv").read_text().startswith("time,eap,service,deadline,work")

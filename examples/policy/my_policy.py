@@ -1,4 +1,4 @@
-"""A dispatch, an orchestration and a dequeue strategy of one's own. Use any of them alone, or all three."""
+"""Defines a dispatch, an orchestration and a dequeue strategy. Use any of them alone, or all three."""
 
 import numpy as np
 

@@ -23,6 +23,8 @@ def thumbnail(picture: bytes, size: int) -> bytes:
 
 
 class Thumbnails(BaseHTTPRequestHandler):
+    """Answers a POST of an image with its thumbnail."""
+
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
 

@@ -12,6 +12,8 @@ messages, services = grpc.protos_and_services("words.proto")
 
 
 class Words(services.WordsServicer):
+    """Finds the commonest words of a text."""
+
     def Count(self, request, context):
         counts = Counter(re.findall(r"\w+", request.text.casefold()))
         if not counts:

@@ -1,4 +1,4 @@
-"""KaiS: a deadline-aware scheduler for edge-cloud clusters.
+"""KaiS is a deadline-aware scheduler for edge-cloud clusters.
 
 The names in `__all__`, and the environments in `kais.gym`, are the public API. Each is imported when it is first used,
 so that a client or an edge node loads nothing of the simulator.
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from kais.api import simulate
     from kais.client import Answer, Client, RequestError
-    from kais.client_aio import AsyncClient
+    from kais.client.aio import AsyncClient
     from kais.cluster.file import load_cluster
     from kais.cluster.testbeds import testbed
     from kais.errors import InputError, KaisError
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "api": ("simulate",),
     "client": ("Answer", "Client", "RequestError"),
-    "client_aio": ("AsyncClient",),
+    "client.aio": ("AsyncClient",),
     "cluster.file": ("load_cluster",),
     "cluster.testbeds": ("testbed",),
     "errors": ("InputError", "KaisError"),

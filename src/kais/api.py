@@ -1,4 +1,4 @@
-"""`kais simulate` as a function."""
+"""Offers `kais simulate` as a function."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The errors that a user sees as one message, with no traceback."""
+"""Defines the errors that a user sees as one message, with no traceback."""
 
 
 class KaisError(Exception):
@@ -6,4 +6,4 @@ class KaisError(Exception):
 
 
 class InputError(KaisError, ValueError):
-    """Bad input. The message names the file, the place and the cause. The command exits with 2."""
+    """The input is bad, and the message names the file, the place and the cause. The command exits with 2."""

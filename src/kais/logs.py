@@ -1,4 +1,4 @@
-"""Logs on standard error: lines for a terminal, or JSON for a collector."""
+"""Writes logs on standard error: lines for a terminal, or JSON for a collector."""
 
 import json
 import logging
@@ -11,6 +11,8 @@ FIELDS = ("host", "request", "service", "target")  # what `extra=` may add to a 
 
 
 class TerminalFormatter(logging.Formatter):
+    """Formats a log record as one line for people."""
+
     def formatMessage(self, record: logging.LogRecord) -> str:
         fields = "".join(f" {name}={value}" for name, value in _fields(record).items())
         line = f"{self.formatTime(record, '%H:%M:%S')} {record.levelname.lower():7} {_source(record)}: {record.message}"
@@ -18,6 +20,8 @@ class TerminalFormatter(logging.Formatter):
 
 
 class JsonFormatter(logging.Formatter):
+    """Formats a log record as one line of JSON."""
+
     def format(self, record: logging.LogRecord) -> str:
         entry = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),

@@ -1,4 +1,4 @@
-"""Writes that a kill or a full disk cannot leave half done."""
+"""Writes files and folders so that a kill or a full disk cannot leave them half done."""
 
 import ctypes
 import os

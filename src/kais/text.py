@@ -1,4 +1,4 @@
-"""Text that people wrote: how it is encoded, how to show it, and what they probably meant."""
+"""Handles text that people wrote: how it is encoded, how to show it, and what they probably meant."""
 
 import codecs
 import difflib

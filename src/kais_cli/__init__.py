@@ -1,1 +1,1 @@
-"""The `kais` command, and the only place that puts services together."""
+"""Implements the `kais` command, which is the only place that puts services together."""

@@ -1,4 +1,4 @@
-"""The entry point: one table of commands, and one place where errors become messages and exit codes."""
+"""Starts the command that was asked for, and turns errors into messages and exit codes."""
 
 import os
 import pkgutil

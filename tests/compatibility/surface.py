@@ -9,7 +9,7 @@ from typer.main import get_command
 import kais
 import kais.gym
 from kais.policies import catalogue
-from kais.rpc import metrics
+from kais.runtime import metrics
 from kais_cli.main import build
 from kais_dispatcher.causes import Cause
 

@@ -11,9 +11,9 @@ import safetensors.numpy
 
 import kais
 from kais.networks.file import load_model
-from kais.rpc.models import ModelFeed
-from kais.rpc.site import Role, Site
 from kais.runs.measured import with_measurements
+from kais.runtime.context import Role, ServiceContext
+from kais.state.model_feed import ModelFeed
 from tests.compatibility.surface import missing
 from tests.live import eventually, live_cluster
 from tests.live import kais as command
@@ -97,7 +97,7 @@ def test_an_experiments_results_have_the_released_keys(release):
 
 
 def test_a_consumer_starts_with_its_last_good_model(release):
-    context = Site(kais.load_cluster(release / "small.yaml"), "eap-1", state=release / "state")
+    context = ServiceContext(kais.load_cluster(release / "small.yaml"), "eap-1", state=release / "state")
     model = ModelFeed(context, Role.DISPATCHER).model
     assert (model.version, model.notes) == (2, load_model(release / "kais.safetensors").notes)
 

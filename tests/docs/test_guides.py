@@ -62,8 +62,8 @@ class Reader:
         cluster = subprocess.Popen(["bash", "-c", script], cwd=self.folder, env=self._environment, process_group=0)
         self._clusters.append(cluster)
         eventually(lambda: file.exists() or cluster.poll() is not None, START_SECONDS)
-        doors = next(iter(json.loads(file.read_text())["eaps"].values()))
-        self._ports = {"127.0.0.1:50051": doors["grpc"], "127.0.0.1:8081": doors["http"]}
+        listeners = next(iter(json.loads(file.read_text())["eaps"].values()))
+        self._ports = {"127.0.0.1:50051": listeners["grpc"], "127.0.0.1:8081": listeners["http"]}
 
 
 @pytest.fixture

@@ -3,9 +3,9 @@ from pytest import approx
 
 from kais.cluster.testbeds import testbed
 from kais.experiments import encoders
-from kais.networks import published
 from kais.networks.layers import perceptron
-from kais.networks.published_flax import GpgNetwork, initial_model, variables
+from kais.networks.paper import inference
+from kais.networks.paper.modules import GpgNetwork, initial_model, variables
 from kais.scheduling.view import new_view
 
 CLUSTER = testbed("demo")  # two eAPs of two nodes
@@ -14,7 +14,7 @@ CLUSTER = testbed("demo")  # two eAPs of two nodes
 def test_the_sequential_encoder_gives_a_node_the_embeddings_of_those_before_it():
     view, params = new_view(CLUSTER), initial_model(CLUSTER, 0).params
     view.targets.available, view.targets.queued = True, [0, 1, 2, 3, 4]
-    graph, seen = published.graph(view, 2), []
+    graph, seen = inference.graph(view, 2), []
 
     def encoder(graph):
         seen.append(encoders.sequential(graph))

@@ -14,9 +14,9 @@ import pytest
 
 from kais.cluster.model import Node
 from kais.cluster.testbeds import testbed, testbed_text
-from kais.rpc.site import Role
-from kais_cli.manifests.overlays import DOOR_PORTS
-from kais_cli.manifests.workloads import NODE, SHARED_PORTS
+from kais.runtime.context import Role
+from kais_cli.deploy.manifests.overlays import LISTENER_PORTS
+from kais_cli.deploy.manifests.workloads import NODE, SHARED_PORTS
 from tests.needs import ROOT, program
 
 BIN = Path(sys.executable).parent
@@ -88,9 +88,9 @@ def test_the_firewall_admits_the_manifests_ports_and_little_else():
         assert reaches("node-1-1", "cloud", port) and reaches("eap-1", "eap-2", port)
     for port in NODE.ports.values():
         assert reaches("eap-1", "node-2-1", port) and reaches("cloud", "node-2-1", port)
-    assert all(reaches("operator", "eap-1", port) for port in (*DOOR_PORTS.values(), 6443))
+    assert all(reaches("operator", "eap-1", port) for port in (*LISTENER_PORTS.values(), 6443))
     assert reaches("cloud", "eap-1", 6443) and reaches("node-1-1", "eap-1", 6443)
-    for port in (22, 6443, 8472, 10250, DOOR_PORTS[Role.DISPATCHER]):
+    for port in (22, 6443, 8472, 10250, LISTENER_PORTS[Role.DISPATCHER]):
         assert not reaches("node-1-1", "eap-2", port)
     rules = made("firewall-rules").values()
     public = [rule for rule in rules if not all(each.startswith("10.") for each in rule["source-ranges"].split(","))]

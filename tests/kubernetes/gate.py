@@ -10,8 +10,8 @@ from typing import NamedTuple
 import aiohttp
 from aiohttp import web
 
-from kais.rpc.certificates import Authority
-from kais.rpc.tls import Credentials, Identity, Tier
+from kais.security.certificates import Authority
+from kais.security.tls import Credentials, Identity, Tier
 from tests.kubernetes.mock_api import refusal
 
 

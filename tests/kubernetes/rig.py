@@ -17,8 +17,8 @@ import aiohttp
 import pytest
 import yaml
 
-from kais_cli.manifests import access
-from kais_cli.manifests.objects import Installation, make
+from kais_cli.deploy.manifests import access
+from kais_cli.deploy.manifests.objects import Installation, make
 from kais_orchestrator.backends import kubernetes
 from kais_orchestrator.backends.kubernetes.api import Api, ApiError
 from tests.kubernetes.gate import Gate, serving
@@ -64,9 +64,11 @@ class Rig:
         authority = base64.b64encode((self.folder / "gate/ca.crt").read_bytes()).decode()
         return {"server": self.url, "certificate-authority-data": authority}, {"tokenFile": str(self.token_file)}
 
-    def backend(self, site, **options):
+    def backend(self, context, /, **options):
         (file := self.folder / "kubeconfig").write_text(kubeconfig(only=self.context))
-        return kubernetes.make(site, {"namespace": self.namespace, "kubeconfig": str(file), "lease": LEASE, **options})
+        return kubernetes.make(
+            context, {"namespace": self.namespace, "kubeconfig": str(file), "lease": LEASE, **options}
+        )
 
     def path(self, item):
         root = "/api/v1" if item["apiVersion"] == "v1" else f"/apis/{item['apiVersion']}"

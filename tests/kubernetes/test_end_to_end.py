@@ -12,10 +12,10 @@ import pytest
 from kais.client_aio import AsyncClient, RequestError
 from kais.cluster.file import parse_cluster
 from kais.errors import KaisError
-from kais_cli.live.endpoints import read_endpoints
-from kais_cli.live.onlooker import fetch_status
-from kais_cli.manifests.objects import Installation, make
-from kais_cli.manifests.workloads import cloud_replicas
+from kais_cli.deploy.endpoints import read_endpoints
+from kais_cli.deploy.manifests.objects import Installation, make
+from kais_cli.deploy.manifests.workloads import cloud_replicas
+from kais_cli.status.client import fetch_status
 from tests.kubernetes.kubelet import new_address
 from tests.kubernetes.overlays import STORED, build, documents, node_ports, of_kind, pod_of
 from tests.kubernetes.rig import LEASE, empty_cluster, eventually, kubeconfig, new_namespace

@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 from kais.cluster.file import load_cluster
 from kais.cluster.model import Service
 from kais.errors import InputError
+from kais_cli.deploy.manifests.objects import make
 from kais_cli.main import build as build_command
-from kais_cli.manifests.objects import make
 from kais_orchestrator.backends.kubernetes import pods
 from kais_orchestrator.backends.kubernetes.api import ApiError
 from tests.kubernetes.overlays import build, documents, of_kind, pod_of
@@ -173,7 +173,7 @@ def test_in_one_cluster_the_directory_leads_to_services_that_lead_to_pods():
     assert listed <= reachable
 
 
-def test_in_one_cluster_only_the_doors_are_open_to_all():
+def test_in_one_cluster_only_the_listeners_are_open_to_all():
     rules = [rule for policy in of_kind(shipped("single"), "NetworkPolicy") for rule in policy["spec"]["ingress"]]
     assert [port["port"] for rule in rules if "from" not in rule for port in rule["ports"]] == [50051, 8081]
 

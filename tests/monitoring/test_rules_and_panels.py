@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from kais.rpc import metrics
+from kais.runtime import metrics
 from tests.needs import ROOT, need
 
 PANELS = json.loads((ROOT / "monitoring/grafana.json").read_text())["panels"]

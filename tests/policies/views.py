@@ -3,7 +3,7 @@
 import numpy as np
 
 from kais.cluster.model import Cloud, Cluster, Node, Profile, Service
-from kais.networks import published
+from kais.networks.paper import inference
 from kais.scheduling.view import CLOUD, UNLIMITED, new_view
 
 GIB = 2**30
@@ -34,8 +34,8 @@ def view_of(cluster, ready):
 
 
 def actor_state(cluster, view, request):
-    state = np.empty(published.state_width(cluster), np.float32)
-    published.write_actor_state(view, request, 0.0, state)
+    state = np.empty(inference.state_width(cluster), np.float32)
+    inference.write_actor_state(view, request, 0.0, state)
     return state
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from kais.scheduling.accounting import note_answered, note_sent, note_shed
 from kais.scheduling.estimates import discounted, note_run
-from kais.scheduling.ledger import note_answered, note_sent, note_shed
 from kais.scheduling.rules import choose
 from kais.scheduling.view import SHED, Request, new_view
 from tests import worlds

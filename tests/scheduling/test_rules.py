@@ -5,12 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kais.policies.explanation import explain
 from kais.policies.interfaces import Context
-from kais.policies.rules import NO_LAYER, EarliestFinish, explain
+from kais.policies.rules import EarliestFinish
 from kais.scheduling import rules
-from kais.scheduling.candidates import INPUTS
+from kais.scheduling.accounting import note_answered, note_sent
 from kais.scheduling.dispatch import estimate, mask
-from kais.scheduling.ledger import note_answered, note_sent
+from kais.scheduling.features import INPUTS
+from kais.scheduling.rules import NO_LAYER
 from kais.scheduling.view import CLOUD, SHED, Request
 from tests import worlds
 

@@ -13,7 +13,7 @@ from kais.scheduling.view import CLOUD
 from kais.simulation.settings import Fault, Settings
 from kais.simulation.simulate import simulate
 from kais.traces.generate import generate
-from kais.training.workloads import random_cluster
+from kais.training.random_clusters import random_cluster
 
 BLIND = ["kais", "heuristic", "native", "serverless", "firmament", "earliest-finish+static+deadline"]
 SLACK = 1e-7

@@ -9,19 +9,19 @@ from pytest import approx
 
 from kais.cluster.testbeds import testbed
 from kais.errors import InputError
-from kais.networks import published
 from kais.networks.encoder import encode
 from kais.networks.file import checksum
+from kais.networks.paper import inference
 from kais.policies.cmmac import Cmmac
 from kais.policies.gpg import Gpg, softmax
 from kais.policies.interfaces import Context
 from kais.scheduling.view import Request, new_view
 from kais.traces.generate import generate
-from kais.training.algorithm import Algorithm1
-from kais.training.cmmac import masked_policy
-from kais.training.paper import PaperLearner, random_clip
-from kais.training.paper_settings import PaperSettings
-from kais.training.transitions import TransitionStream
+from kais.training.paper.algorithm import Algorithm1
+from kais.training.paper.cmmac import masked_policy
+from kais.training.paper.learner import PaperLearner, random_clip
+from kais.training.paper.settings import PaperSettings
+from kais.training.paper.transitions import TransitionStream
 from tests.policies.views import actor_state
 
 CLUSTER = testbed("demo")
@@ -39,7 +39,7 @@ def view():
 
 def decisions(eaps, marks):
     """Each is told apart by its mark, in the first place of its state."""
-    state = np.zeros((len(eaps), published.state_width(CLUSTER)), "f4")
+    state = np.zeros((len(eaps), inference.state_width(CLUSTER)), "f4")
     state[:, 0], zeros = marks, np.zeros(len(eaps), int)
     mask = np.ones((len(eaps), 5), bool)
     return {"eap": np.array(eaps), "state": state, "cloud_queue": zeros * 1.0, "mask": mask, "action": zeros}
@@ -75,7 +75,7 @@ def test_the_actor_learns_to_use_the_only_target_that_answers_in_time(view):
     policy = Cmmac(context)
 
     def share():
-        return masked_policy(published.actor_logits(algorithm.model.params, state), np.ones(5))[3]
+        return masked_policy(inference.actor_logits(algorithm.model.params, state), np.ones(5))[3]
 
     before = share()
     for turn in range(16):

@@ -7,9 +7,9 @@ import pytest
 
 from kais.errors import InputError
 from kais.networks.file import checksum, load_model, save_model
-from kais.training.closing import close
-from kais.training.course import plan_course
+from kais.training.final_evaluation import evaluate_final
 from kais.training.learner import Budget
+from kais.training.plan import plan_training
 from kais.training.session import Session, checkpoint_of
 from tests.services.trainer.models import blank, fond_of_the_cloud
 from tests.services.trainer.rig import CLUSTER, steady
@@ -41,8 +41,8 @@ class Scripted:
 
 
 def session(out, *script, seed=0, trace=None):
-    course = plan_course("kais", CLUSTER, {"trace.csv": trace or steady()}, script[0], seed)
-    return Session(course, Scripted(*script), Budget(steps=len(script) - 1), out)
+    plan = plan_training("kais", CLUSTER, {"trace.csv": trace or steady()}, script[0], seed)
+    return Session(plan, Scripted(*script), Budget(steps=len(script) - 1), out)
 
 
 def holds(out, model):
@@ -51,28 +51,28 @@ def holds(out, model):
 
 def test_the_best_model_is_kept_and_not_the_last(tmp_path):
     (run := session(tmp_path / "m", BAD, GOOD, BAD)).run(lambda _: None)
-    helped, against = close(run).verdicts
+    helped, against = evaluate_final(run).verdicts
     assert holds(tmp_path / "m", GOOD) and load_model(tmp_path / "m").notes["steps"] == "1"
     assert helped.startswith("Training helped") and "no clear gain over the heuristic" in against
 
 
 def test_training_that_does_not_help_says_so_and_leaves_the_starting_model(tmp_path):
     (run := session(tmp_path / "m", GOOD, BAD, BAD)).run(lambda _: None)
-    assert close(run).verdicts[0].startswith("Training did not help") and holds(tmp_path / "m", GOOD)
+    assert evaluate_final(run).verdicts[0].startswith("Training did not help") and holds(tmp_path / "m", GOOD)
 
 
 def test_a_model_that_loses_to_the_heuristic_is_called_worse(tmp_path):
     (run := session(tmp_path / "m", BAD, BAD)).run(lambda _: None)
-    assert "worse than the heuristic" in close(run).verdicts[1]
+    assert "worse than the heuristic" in evaluate_final(run).verdicts[1]
 
 
 def test_a_model_that_won_its_trials_but_loses_on_unseen_requests_is_given_up(tmp_path):
     run = session(tmp_path / "m", GOOD, BAD)
     run.run(lambda _: None)
-    lucky = dataclasses.replace(run.standing.trials[1], objective=2.0)
-    run.standing = dataclasses.replace(run.standing, best=BAD, trials=(run.standing.trials[0], lucky))
+    lucky = dataclasses.replace(run.checkpoint.validations[1], objective=2.0)
+    run.checkpoint = dataclasses.replace(run.checkpoint, best=BAD, validations=(run.checkpoint.validations[0], lucky))
     save_model(BAD, tmp_path / "m")
-    assert close(run).verdicts[0].startswith("Training did not help (-") and holds(tmp_path / "m", GOOD)
+    assert evaluate_final(run).verdicts[0].startswith("Training did not help (-") and holds(tmp_path / "m", GOOD)
 
 
 def test_an_interruption_in_mid_step_leaves_the_best_model_and_resumes_from_the_step_before(tmp_path):
@@ -82,7 +82,7 @@ def test_an_interruption_in_mid_step_leaves_the_best_model_and_resumes_from_the_
     again = session(tmp_path / "m", BAD, GOOD, BAD, BAD, BAD)
     again.resume()
     again.run(lambda _: None)
-    assert again.standing.curve == (0, 0.25, 0.5, 0.75) and holds(tmp_path / "m", GOOD)
+    assert again.checkpoint.curve == (0, 0.25, 0.5, 0.75) and holds(tmp_path / "m", GOOD)
 
 
 def test_a_checkpoint_that_is_missing_damaged_or_of_another_run_is_refused(tmp_path):
@@ -98,8 +98,8 @@ def test_a_checkpoint_that_is_missing_damaged_or_of_another_run_is_refused(tmp_p
 
 
 def test_a_trace_is_cut_in_time_so_that_no_request_is_both_trained_and_judged_on():
-    course = plan_course("kais", CLUSTER, {"trace.csv": steady(deadline=np.arange(1000.0))}, GOOD, 0)
-    parts = course.traces[0], course.selecting[0][1], course.closing[0][1]
+    plan = plan_training("kais", CLUSTER, {"trace.csv": steady(deadline=np.arange(1000.0))}, GOOD, 0)
+    parts = plan.traces[0], plan.validation[0][1], plan.test[0][1]
     assert [(part.deadline[0], part.deadline[-1]) for part in parts] == [(0, 599), (600, 799), (800, 999)]
     with pytest.raises(InputError, match=r"trace\.csv: has 99 requests"):
-        plan_course("kais", CLUSTER, {"trace.csv": steady(99)}, GOOD, 0)
+        plan_training("kais", CLUSTER, {"trace.csv": steady(99)}, GOOD, 0)

@@ -1,4 +1,4 @@
-"""Every way in which we can end a request without its service's answer, and how each door says it."""
+"""Lists every way in which we can end a request without its service's answer, and how each listener says it."""
 
 from enum import Enum
 
@@ -8,7 +8,7 @@ from kais.runs.run import Outcome
 
 
 class Cause(Enum):
-    """The name, in lower case, is the word in `Kais-Cause`, in logs and on the dashboard."""
+    """Says why a request ended. Its name, in lower case, is the word in `Kais-Cause`, in logs and on the dashboard."""
 
     BAD_REQUEST = Outcome.FAILED, StatusCode.INVALID_ARGUMENT, 400, "the request is malformed"
     NO_CREDENTIALS = Outcome.FAILED, StatusCode.UNAUTHENTICATED, 401, "a valid Kais-Token is required"
@@ -37,7 +37,7 @@ class Cause(Enum):
 
 
 class RefusedError(Exception):
-    """Its text is for the client."""
+    """Ends a request with a cause. Its text is for the client."""
 
     def __init__(self, cause: Cause, detail: str = "") -> None:
         super().__init__(f"{cause.meaning}: {detail}" if detail else cause.meaning)

@@ -1,4 +1,7 @@
-"""Messages with large payloads. Protobuf would copy one three times on its way into a message and out as bytes."""
+"""Serialises messages with large payloads.
+
+Protobuf would copy one three times on its way into a message and out as bytes.
+"""
 
 from google.protobuf.message import Message
 

@@ -1,1 +1,1 @@
-"""The encoder service."""
+"""The encoder computes one tier of the GNN."""

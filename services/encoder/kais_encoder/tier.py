@@ -1,4 +1,4 @@
-"""What an encoder has on every tier: a server, the model in service, and calls to the tier below."""
+"""Holds what an encoder has on every tier: a server, the model in service, and calls to the tier below."""
 
 import asyncio
 from collections.abc import Awaitable, Iterable, Mapping
@@ -8,31 +8,33 @@ import grpc
 import numpy as np
 
 from kais.networks.model import Model
-from kais.rpc.channels import Channels
-from kais.rpc.models import ModelFeed
-from kais.rpc.reports import view_of
-from kais.rpc.servers import Server
-from kais.rpc.site import Role, Site
-from kais.rpc.tls import Tier
+from kais.runtime.context import Role, ServiceContext
 from kais.scheduling.view import View
+from kais.security.tls import Tier
+from kais.state.model_feed import ModelFeed
+from kais.state.reports import view_of
+from kais.transport.channels import Channels
+from kais.transport.servers import Server
 from kais.v1.encoder_pb2 import Vector
 from kais.v1.encoder_pb2_grpc import EncoderServiceServicer, add_EncoderServiceServicer_to_server
 from kais.v1.monitor_pb2 import GetReportRequest, TargetReport
 from kais.v1.monitor_pb2_grpc import MonitorServiceStub
 
 Answer = TypeVar("Answer")
-Context = grpc.aio.ServicerContext
+Rpc = grpc.aio.ServicerContext
 
 CALLERS = {"GetMessage": {Tier.EAP}, "EncodeNode": {Tier.EAP}, "EncodeEap": {Tier.CLOUD}, "EncodeCluster": {Tier.CLOUD}}
 LONGEST_CALL = 5.0
 
 
 class Encoder(EncoderServiceServicer):
-    def __init__(self, site: Site) -> None:
-        self.server = Server(site, Role.ENCODER)
+    """Is the base of the three tiers' encoders."""
+
+    def __init__(self, context: ServiceContext) -> None:
+        self.server = Server(context, Role.ENCODER)
         self.server.add(add_EncoderServiceServicer_to_server, self, CALLERS)
-        self.site, self.channels = site, Channels(site)
-        self._feed = ModelFeed(site, Role.ENCODER)
+        self.context, self.channels = context, Channels(context)
+        self._feed = ModelFeed(context, Role.ENCODER)
 
     async def start(self) -> None:
         await self.server.start()
@@ -43,32 +45,32 @@ class Encoder(EncoderServiceServicer):
         await self._feed.stop()
         await self.channels.close()
 
-    async def model(self, version: int, context: Context) -> Model:
+    async def model(self, version: int, rpc: Rpc) -> Model:
         """Embeddings from two versions of a model do not mix."""
         if (model := self._feed.model) is None or model.version != version:
-            await context.abort(grpc.StatusCode.FAILED_PRECONDITION, f"it does not run version {version} of the model")
+            await rpc.abort(grpc.StatusCode.FAILED_PRECONDITION, f"it does not run version {version} of the model")
         return model
 
-    async def ask_monitor(self, context: Context) -> list[TargetReport]:
-        address = self.site.own_address(Role.MONITOR)
-        monitor = self.channels.stub(MonitorServiceStub, Role.MONITOR, self.site.host, address)
-        answer = await required(monitor.GetReport(GetReportRequest(), timeout=share(context, 0.5)), context)
+    async def ask_monitor(self, rpc: Rpc) -> list[TargetReport]:
+        address = self.context.own_address(Role.MONITOR)
+        monitor = self.channels.stub(MonitorServiceStub, Role.MONITOR, self.context.host, address)
+        answer = await required(monitor.GetReport(GetReportRequest(), timeout=share(rpc, 0.5)), rpc)
         return [target for target in answer.report.targets if target.HasField("load")]
 
     def view(self, reports: Iterable[TargetReport]) -> View:
-        return view_of(self.site.cluster, reports, measured=not self.site.impose_links)
+        return view_of(self.context.cluster, reports, measured=self.context.use_measurements)
 
 
-def share(context: Context, part: float) -> float:
+def share(rpc: Rpc, part: float) -> float:
     """A deadline for a call of our own that leaves time to go on without its answer."""
-    return part * min(context.time_remaining() or LONGEST_CALL, LONGEST_CALL)
+    return part * min(rpc.time_remaining() or LONGEST_CALL, LONGEST_CALL)
 
 
-async def required(call: Awaitable[Answer], context: Context) -> Answer:
+async def required(call: Awaitable[Answer], rpc: Rpc) -> Answer:
     try:
         return await call
     except grpc.aio.AioRpcError as error:
-        await context.abort(grpc.StatusCode.UNAVAILABLE, f"it has no report: {error.details()}")
+        await rpc.abort(grpc.StatusCode.UNAVAILABLE, f"it has no report: {error.details()}")
 
 
 async def answers(calls: Mapping[str, Awaitable[Answer]]) -> dict[str, Answer]:

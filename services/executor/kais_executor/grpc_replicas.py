@@ -1,4 +1,4 @@
-"""Calls to replicas that speak gRPC. Messages pass as bytes, so no schema is needed."""
+"""Calls replicas that speak gRPC. Messages pass as bytes, so no schema is needed."""
 
 import asyncio
 from collections.abc import Awaitable, Collection
@@ -6,11 +6,11 @@ from typing import Any
 
 import grpc
 
-from kais.rpc.channels import connect
-from kais.rpc.headers import from_grpc, to_grpc
-from kais.rpc.options import MOST_METADATA, plain_channel_options
-from kais.rpc.receipt import REQUEST_ID
-from kais.rpc.tasks import Tasks, is_cancelling
+from kais.runtime.tasks import Tasks, is_cancelling
+from kais.transport.channels import connect
+from kais.transport.headers import from_grpc, to_grpc
+from kais.transport.options import MOST_METADATA, plain_channel_options
+from kais.transport.receipt import REQUEST_ID
 from kais.v1.executor_pb2 import (
     ENDING_ANSWERED,
     ENDING_LATE,
@@ -29,6 +29,8 @@ MOST_METHODS = 256  # remembered for each replica
 
 
 class GrpcReplicas:
+    """Keeps a channel to each gRPC replica, and makes calls on it."""
+
     def __init__(self) -> None:
         self._replicas: dict[str, _Replica] = {}
         self._closing = Tasks()

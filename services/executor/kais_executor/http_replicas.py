@@ -1,13 +1,13 @@
-"""Calls to replicas that speak HTTP, with nothing added to, decoded in or remembered of what passes."""
+"""Calls replicas that speak HTTP, with nothing added to, decoded in or remembered of what passes."""
 
 import io
 
 import aiohttp
 from yarl import URL
 
-from kais.rpc.headers import as_text, from_http, to_http
-from kais.rpc.options import MOST_METADATA
-from kais.rpc.receipt import DEADLINE, REQUEST_ID
+from kais.transport.headers import as_text, from_http, to_http
+from kais.transport.options import MOST_METADATA
+from kais.transport.receipt import DEADLINE, REQUEST_ID
 from kais.v1.executor_pb2 import (
     ENDING_ANSWERED,
     ENDING_LOST,
@@ -23,6 +23,8 @@ STREAM_ABOVE = 2**19  # bytes; aiohttp warns that a longer body, written at once
 
 
 class HttpReplicas:
+    """Sends requests to HTTP replicas, over pooled connections."""
+
     def __init__(self) -> None:
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=KEEP_IDLE),

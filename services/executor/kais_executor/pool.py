@@ -1,14 +1,16 @@
-"""One service's replicas at this host, and the requests that are here for them."""
+"""Describes one service's replicas at this host, and the requests that are here for them."""
 
 import asyncio
 from dataclasses import dataclass, field
 
 from kais.cluster.model import Service
-from kais.rpc.breaker import Breaker
+from kais.transport.breaker import Breaker
 
 
 @dataclass(eq=False)
 class Replica:
+    """Describes a replica as its executor knows it."""
+
     id: str
     address: str = ""  # empty until it is ready
     running: int = 0
@@ -19,7 +21,7 @@ class Replica:
 
 @dataclass(eq=False, slots=True)
 class Job:
-    """A request from its receipt to its response. The first five fields are those of `dequeue.Waiting`."""
+    """Follows a request from its receipt to its response. The first five fields are those of `dequeue.Waiting`."""
 
     service: int
     queued_at: float
@@ -38,6 +40,8 @@ class Job:
 
 @dataclass(eq=False)
 class Pool:
+    """Holds one service's replicas and jobs."""
+
     service: Service
     index: int = 0
     slots: int = 1  # per replica
@@ -49,13 +53,13 @@ class Pool:
     def ready(self) -> list[Replica]:
         return [replica for replica in self.replicas.values() if replica.address and not replica.draining]
 
-    def takers(self, now: float) -> list[Replica]:
+    def usable(self, now: float) -> list[Replica]:
         """The last replica to drain serves what is already here, and one that fails is used if all do."""
         found = self.ready or [r for r in self.replicas.values() if r.address and not r.drained.is_set()]
         return [replica for replica in found if not replica.breaker.avoids(now)] or found
 
     def free_slots(self, now: float) -> int:
-        return sum(max(self.slots - replica.running, 0) for replica in self.takers(now))
+        return sum(max(self.slots - replica.running, 0) for replica in self.usable(now))
 
     def release_drained(self) -> None:
         for replica in self.replicas.values():

@@ -1,1 +1,1 @@
-"""The monitor service."""
+"""The monitor measures a node, or gathers and shares the reports of an eAP's nodes."""

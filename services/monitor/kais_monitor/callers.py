@@ -1,7 +1,7 @@
-"""Who may call a monitor."""
+"""Says who may call a monitor."""
 
-from kais.rpc.servers import EVERYONE
-from kais.rpc.tls import Tier
+from kais.security.tls import Tier
+from kais.transport.servers import EVERYONE
 
 CALLERS = {
     "GetReport": EVERYONE,

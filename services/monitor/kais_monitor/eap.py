@@ -1,4 +1,4 @@
-"""An eAP's monitor: every slot it asks its nodes and the cloud at once, and passes on what has changed.
+"""Monitors an eAP: every slot it asks its nodes and the cloud at once, and passes on what has changed.
 
 Because the eAP asks, all the answers are equally new, and each question doubles as a probe of the link's latency.
 """
@@ -10,12 +10,12 @@ from collections.abc import AsyncIterator
 import grpc
 
 from kais.cluster.model import CLOUD_NAME
-from kais.rpc.changes import difference
-from kais.rpc.channels import Channels
-from kais.rpc.pulse import Pulse
-from kais.rpc.servers import Server, require_host
-from kais.rpc.site import Role, Site
-from kais.rpc.tasks import Tasks
+from kais.runtime.context import Role, ServiceContext
+from kais.runtime.notifier import Notifier
+from kais.runtime.tasks import Tasks
+from kais.state.deltas import difference
+from kais.transport.channels import Channels
+from kais.transport.servers import Server, require_host
 from kais.v1 import monitor_pb2 as pb
 from kais.v1.executor_pb2 import GetLoadRequest
 from kais.v1.executor_pb2_grpc import ExecutorServiceStub
@@ -24,26 +24,28 @@ from kais.v1.state_pb2 import Demand
 from kais_monitor.callers import CALLERS
 from kais_monitor.source import Source
 
-NODE_PATIENCE = 0.6  # seconds, and at least two and a half slots
-CLOUD_PATIENCE = 2.0  # a full WAN is slow, not gone
+NODE_TIMEOUT = 0.6  # seconds, and at least two and a half slots
+CLOUD_TIMEOUT = 2.0  # a full WAN is slow, not gone
 GATHER = 0.25  # of a slot: how long the report waits for the slowest answer
-SETTLE = 2.0  # after a start, the nodes have this long to join before they are called quiet
+SETTLE = 2.0  # after a start, the nodes have this long to join before they count as unresponsive
 
-Context = grpc.aio.ServicerContext
+Rpc = grpc.aio.ServicerContext
 
 
 class EapMonitor(MonitorServiceServicer):
-    def __init__(self, site: Site) -> None:
-        self.server = Server(site, Role.MONITOR)
+    """Gathers one eAP's report, and streams it to the dispatchers and the orchestrator."""
+
+    def __init__(self, context: ServiceContext) -> None:
+        self.server = Server(context, Role.MONITOR)
         self.server.add(add_MonitorServiceServicer_to_server, self, CALLERS)
-        self._site, self._slot = site, site.cluster.timing.slot
-        self._patience = max(NODE_PATIENCE, 2.5 * self._slot)
-        self._sources = {CLOUD_NAME: Source(CLOUD_NAME, max(CLOUD_PATIENCE, self._patience))}
+        self._context, self._slot = context, context.cluster.timing.slot
+        self._timeout = max(NODE_TIMEOUT, 2.5 * self._slot)
+        self._sources = {CLOUD_NAME: Source(CLOUD_NAME, max(CLOUD_TIMEOUT, self._timeout))}
         self._demand, self._demand_at = Demand(), -math.inf
         self._report = self._previous = pb.Report()
         self._change = pb.WatchReportResponse()
-        self._asked, self._answered, self._published = Pulse(), Pulse(), Pulse()
-        self._channels, self._tasks = Channels(site), Tasks()
+        self._asked, self._answered, self._published = Notifier(), Notifier(), Notifier()
+        self._channels, self._tasks = Channels(context), Tasks()
 
     async def start(self) -> None:
         await self.server.start()
@@ -56,10 +58,10 @@ class EapMonitor(MonitorServiceServicer):
         await self._channels.close()
         await self.server.stop()
 
-    async def GetReport(self, request: pb.GetReportRequest, context: Context) -> pb.GetReportResponse:
+    async def GetReport(self, request: pb.GetReportRequest, rpc: Rpc) -> pb.GetReportResponse:
         return pb.GetReportResponse(report=self._report)
 
-    async def WatchReport(self, request: pb.WatchReportRequest, context: Context) -> AsyncIterator:
+    async def WatchReport(self, request: pb.WatchReportRequest, rpc: Rpc) -> AsyncIterator:
         sent = pb.Report()
         await self._published.until(lambda: self._report.targets)
         while True:
@@ -70,13 +72,13 @@ class EapMonitor(MonitorServiceServicer):
             if self._report is sent:
                 await self._published.wait()
 
-    async def Join(self, requests: AsyncIterator[pb.JoinRequest], context: Context) -> AsyncIterator:
+    async def Join(self, requests: AsyncIterator[pb.JoinRequest], rpc: Rpc) -> AsyncIterator:
         requests = aiter(requests)
         name = (await anext(requests, pb.JoinRequest())).target.name
-        await require_host(context, name)
+        await require_host(rpc, name)
         if name not in self._nodes():
-            await context.abort(grpc.StatusCode.FAILED_PRECONDITION, f"not a node of {self._site.host}, so far")
-        source = self._sources.setdefault(name, Source(name, self._patience))
+            await rpc.abort(grpc.StatusCode.FAILED_PRECONDITION, f"not a node of {self._context.host}, so far")
+        source = self._sources.setdefault(name, Source(name, self._timeout))
         source.call = requests  # an older one may not have noticed yet that it is broken
         try:
             while self._sources.get(name) is source and source.call is requests:
@@ -84,50 +86,52 @@ class EapMonitor(MonitorServiceServicer):
                 yield pb.JoinResponse()
                 if (answer := await anext(requests, None)) is None:
                     return
-                self._hear(source, answer.target, asked + answer.took)
+                self._receive(source, answer.target, asked + answer.took)
                 await self._asked.wait()
         finally:
             if source.call is requests:
-                source.lose()
+                source.mark_lost()
 
-    async def ReportDemand(self, request: pb.ReportDemandRequest, context: Context) -> pb.ReportDemandResponse:
-        await require_host(context, self._site.host)
+    async def ReportDemand(self, request: pb.ReportDemandRequest, rpc: Rpc) -> pb.ReportDemandResponse:
+        await require_host(rpc, self._context.host)
         self._demand, self._demand_at = request.demand, time.monotonic()
         return pb.ReportDemandResponse()
 
     async def _ask_cloud(self) -> None:
         await self._asked.wait()
-        source, question, asked = self._sources[CLOUD_NAME], GetLoadRequest(eap=self._site.host), time.monotonic()
+        source, question, asked = self._sources[CLOUD_NAME], GetLoadRequest(eap=self._context.host), time.monotonic()
         try:
             executor = self._channels.stub(ExecutorServiceStub, Role.EXECUTOR)
-            answer = await executor.GetLoad(question, timeout=CLOUD_PATIENCE + source.round_trip)
+            answer = await executor.GetLoad(question, timeout=CLOUD_TIMEOUT + source.round_trip)
         except grpc.aio.AioRpcError:
-            source.lose()
+            source.mark_lost()
         else:
-            self._hear(source, pb.TargetReport(load=answer.load), asked)
+            self._receive(source, pb.TargetReport(load=answer.load), asked)
 
-    def _hear(self, source: Source, report: pb.TargetReport, asked: float) -> None:
+    def _receive(self, source: Source, report: pb.TargetReport, asked: float) -> None:
         now = time.monotonic()
-        source.hear(report, now - asked, now)
-        self._answered.fire()
+        source.receive(report, now - asked, now)
+        self._answered.notify()
 
     async def _gather(self) -> None:
         asked, window = time.monotonic(), GATHER * self._slot
         names = [CLOUD_NAME, *self._nodes()]
-        self._sources = {name: self._sources.get(name) or Source(name, self._patience) for name in names}
-        prompt = [source for source in self._sources.values() if not source.quiet(asked) and source.round_trip < window]
-        self._asked.fire()
-        await self._answered.until(lambda: all(source.heard_at >= asked for source in prompt), window)
+        self._sources = {name: self._sources.get(name) or Source(name, self._timeout) for name in names}
+        prompt = [
+            source for source in self._sources.values() if not source.unresponsive(asked) and source.round_trip < window
+        ]
+        self._asked.notify()
+        await self._answered.until(lambda: all(source.reported_at >= asked for source in prompt), window)
         now = time.monotonic()
         targets = [source.report(now) for source in self._sources.values()]
-        if now > self._started + SETTLE or self._report.targets or not any(target.quiet for target in targets):
-            quiet = now - self._demand_at > 2 * self._patience
-            self._publish(pb.Report(targets=targets, demand=self._demand, dispatcher_quiet=quiet))
+        if now > self._started + SETTLE or self._report.targets or not any(target.unresponsive for target in targets):
+            unresponsive = now - self._demand_at > 2 * self._timeout
+            self._publish(pb.Report(targets=targets, demand=self._demand, dispatcher_unresponsive=unresponsive))
 
     def _publish(self, report: pb.Report) -> None:
         self._change = pb.WatchReportResponse(change=difference(self._report, report))
         self._previous, self._report = self._report, report
-        self._published.fire()
+        self._published.notify()
 
     def _nodes(self) -> list[str]:
-        return [node.name for node in self._site.cluster.nodes if node.eap == self._site.host]
+        return [node.name for node in self._context.cluster.nodes if node.eap == self._context.host]

@@ -1,4 +1,4 @@
-"""A Kubernetes node's figures, from its kubelet. The monitor's own cgroup would tell only of its own Pod."""
+"""Reads a Kubernetes node's figures from its kubelet. The monitor's cgroup would tell only of its own Pod."""
 
 import logging
 import math
@@ -21,6 +21,8 @@ TIMEOUT = 2.0
 
 
 class Kubelet:
+    """Reads the kubelet's summary, and keeps it until the next one is due."""
+
     def __init__(self, url: str, account: Path = ACCOUNT) -> None:
         self._url, self._account = url, account
         self._resources: Resources | None = None

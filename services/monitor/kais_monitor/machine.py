@@ -1,4 +1,4 @@
-"""The CPU, memory and storage that this machine has and uses: its cgroup's, wherever that sets a limit."""
+"""Measures the CPU, memory and storage that this machine has and uses: its cgroup's, wherever that sets a limit."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,6 +12,8 @@ UNREADABLE = (OSError, ValueError, KeyError)
 
 
 class Machine:
+    """Reads this machine's resources from its cgroup, or else from the kernel's totals."""
+
     def __init__(self, storage: Path, root: Path = Path("/")) -> None:
         """`storage` is any folder on the disk that counts. `root` is where /proc and /sys are."""
         self._storage, self._root = storage, root

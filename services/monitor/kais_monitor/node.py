@@ -1,4 +1,4 @@
-"""A node's monitor: it answers its eAP's question, every slot, with its executor's load and what it has measured."""
+"""Monitors a node."""
 
 import asyncio
 import time
@@ -8,11 +8,11 @@ from typing import Protocol
 
 import grpc
 
-from kais.rpc import metrics
-from kais.rpc.channels import Channels
-from kais.rpc.servers import Server
-from kais.rpc.site import Role, Site
-from kais.rpc.tasks import Tasks
+from kais.runtime import metrics
+from kais.runtime.context import Role, ServiceContext
+from kais.runtime.tasks import Tasks
+from kais.transport.channels import Channels
+from kais.transport.servers import Server
 from kais.v1 import monitor_pb2 as pb
 from kais.v1.executor_pb2 import GetLoadRequest
 from kais.v1.executor_pb2_grpc import ExecutorServiceStub
@@ -27,19 +27,23 @@ CALL_SECONDS = 1.0
 
 
 class Statistics(Protocol):
-    """A better source than the machine, where the monitor sees only its own container: the kubelet."""
+    """Gives better figures than the machine's, where the monitor sees only its own container."""
 
     async def read(self) -> pb.Resources | None: ...
 
 
 class NodeMonitor(MonitorServiceServicer):
-    def __init__(self, site: Site, load: Callable[[], Load] | None = None, statistics: Statistics | None = None):
+    """Answers its eAP's question, every slot, with its executor's load and what it has measured."""
+
+    def __init__(
+        self, context: ServiceContext, load: Callable[[], Load] | None = None, statistics: Statistics | None = None
+    ):
         """`load` spares a call to an executor in the same process."""
-        self.server = Server(site, Role.MONITOR)
+        self.server = Server(context, Role.MONITOR)
         self.server.add(add_MonitorServiceServicer_to_server, self, CALLERS)
-        self._site, self._load, self._statistics = site, load, statistics
-        self._machine, self._resources = Machine(site.state), pb.Resources()
-        self._channels, self._tasks = Channels(site), Tasks()
+        self._context, self._load, self._statistics = context, load, statistics
+        self._machine, self._resources = Machine(context.state), pb.Resources()
+        self._channels, self._tasks = Channels(context), Tasks()
 
     async def start(self) -> None:
         await self.server.start()
@@ -54,16 +58,16 @@ class NodeMonitor(MonitorServiceServicer):
         await self._channels.close()
         await self.server.stop()
 
-    async def GetReport(self, request: pb.GetReportRequest, context: grpc.aio.ServicerContext) -> pb.GetReportResponse:
+    async def GetReport(self, request: pb.GetReportRequest, rpc: grpc.aio.ServicerContext) -> pb.GetReportResponse:
         return pb.GetReportResponse(report=pb.Report(targets=[await self._report()]))
 
     async def _join(self) -> None:
-        cluster = self._site.cluster
-        eap = cluster.nodes[cluster.target_index[self._site.host] - 1].eap
+        cluster = self._context.cluster
+        eap = cluster.nodes[cluster.target_index[self._context.host] - 1].eap
         call = self._channels.stub(MonitorServiceStub, Role.MONITOR, eap).Join()
         try:
             with suppress(asyncio.InvalidStateError):  # a write to a call that has just ended
-                await call.write(pb.JoinRequest(target=pb.TargetReport(name=self._site.host)))
+                await call.write(pb.JoinRequest(target=pb.TargetReport(name=self._context.host)))
                 while await call.read() is not grpc.aio.EOF:
                     asked = time.monotonic()
                     await call.write(pb.JoinRequest(target=await self._report(), took=time.monotonic() - asked))
@@ -71,12 +75,12 @@ class NodeMonitor(MonitorServiceServicer):
             call.cancel()
 
     async def _report(self) -> pb.TargetReport:
-        load, executor = await self._ask_executor(), self._site.own_address(Role.EXECUTOR)
+        load, executor = await self._ask_executor(), self._context.own_address(Role.EXECUTOR)
         return pb.TargetReport(
-            name=self._site.host,
-            quiet=load is None,
+            name=self._context.host,
+            unresponsive=load is None,
             executor=executor,
-            encoder=self._site.own_address(Role.ENCODER),
+            encoder=self._context.own_address(Role.ENCODER),
             resources=self._resources,
             load=load,
         )
@@ -85,7 +89,7 @@ class NodeMonitor(MonitorServiceServicer):
         if self._load:
             return self._load()
         executor = self._channels.stub(
-            ExecutorServiceStub, Role.EXECUTOR, self._site.host, self._site.own_address(Role.EXECUTOR)
+            ExecutorServiceStub, Role.EXECUTOR, self._context.host, self._context.own_address(Role.EXECUTOR)
         )
         with suppress(grpc.aio.AioRpcError):
             return (await executor.GetLoad(GetLoadRequest(), timeout=CALL_SECONDS)).load
@@ -97,4 +101,4 @@ class NodeMonitor(MonitorServiceServicer):
 
     def _sample(self, field: str) -> metrics.Samples:
         known = self._resources.HasField(field)  # type: ignore[arg-type]
-        return {(self._site.host,): getattr(self._resources, field)} if known else {}
+        return {(self._context.host,): getattr(self._resources, field)} if known else {}

@@ -1,4 +1,4 @@
-"""What an eAP knows of one node, or of the cloud, and how far to trust it."""
+"""Tracks what an eAP knows of one node, or of the cloud, and how far to trust it."""
 
 import math
 from collections import deque
@@ -9,11 +9,13 @@ PROBES = 16
 
 
 class Source:
-    def __init__(self, name: str, patience: float) -> None:
-        """It is quiet once it has not answered for `patience` seconds, beyond its link's round trip."""
-        self._report, self._patience = TargetReport(name=name), patience
+    """Keeps a target's last report and its link's latency, and says when it is unresponsive."""
+
+    def __init__(self, name: str, timeout: float) -> None:
+        """It is unresponsive once it has not answered for `timeout` seconds, beyond its link's round trip."""
+        self._report, self._timeout = TargetReport(name=name), timeout
         self._round_trips: deque[float] = deque(maxlen=PROBES)
-        self.heard_at = -math.inf
+        self.reported_at = -math.inf
         self.call: object = None  # by which a node has joined
 
     @property
@@ -21,23 +23,23 @@ class Source:
         """The least of the last few, as the rest is time spent in queues and in the processes."""
         return min(self._round_trips, default=0.0)
 
-    def hear(self, report: TargetReport, round_trip: float, now: float) -> None:
+    def receive(self, report: TargetReport, round_trip: float, now: float) -> None:
         if not report.HasField("load"):
-            self.lose()
+            self.mark_lost()
             return
         self._round_trips.append(max(round_trip, 0.0))
         # Rounded, so that an idle node's report comes to rest and need not be sent again.
         report.latency = round(self.round_trip / 2, 4)
         report.load.utilisation = round(report.load.utilisation, 3)
         report.name = self._report.name
-        self._report, self.heard_at = report, now
+        self._report, self.reported_at = report, now
 
-    def lose(self) -> None:
-        self.heard_at = -math.inf
+    def mark_lost(self) -> None:
+        self.reported_at = -math.inf
 
-    def quiet(self, now: float) -> bool:
-        return now - self.heard_at > self._patience + self.round_trip
+    def unresponsive(self, now: float) -> bool:
+        return now - self.reported_at > self._timeout + self.round_trip
 
     def report(self, now: float) -> TargetReport:
-        self._report.quiet = self.quiet(now)
+        self._report.unresponsive = self.unresponsive(now)
         return self._report

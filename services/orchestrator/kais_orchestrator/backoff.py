@@ -8,6 +8,8 @@ PROVEN_AFTER = 30.0  # a replica that has been ready for this long clears the re
 
 @dataclass(frozen=True)
 class Failure:
+    """Counts a replica's failures in a row, and says when to try again."""
+
     error: str
     count: int  # in a row
     retry_at: float

@@ -1,12 +1,12 @@
-"""The cloud's replicas, where the back end does not keep them by itself."""
+"""Scales the cloud's replicas, where the back end does not keep them by itself."""
 
 import math
 
 from kais.cluster.model import CLOUD_NAME, Service
-from kais.rpc.state import ClusterState
 from kais.scheduling.view import CLOUD
+from kais.state.cluster_state import ClusterState
 from kais_orchestrator.fleet import Fleet
-from kais_orchestrator.life import State
+from kais_orchestrator.replica_state import State
 
 MOST_REPLICAS = 16  # of one service
 SPARE_FOR = 60.0  # seconds before a replica that is not needed goes
@@ -21,20 +21,25 @@ def needed(service: Service, requests: int, cores: float) -> int:
 
 
 class CloudReplicas:
+    """Keeps enough replicas in the cloud for the requests that are there."""
+
     def __init__(self, state: ClusterState, fleet: Fleet) -> None:
         self._state, self._fleet = state, fleet
         self._needed_at: dict[str, float] = {}  # when all of a service's replicas last were
 
-    def tend(self, now: float) -> None:
+    def reconcile(self, now: float) -> None:
         cluster, view = self._state.cluster, self._state.view
-        staying, heard = [life for life in self._fleet.at(CLOUD_NAME) if life.staying], view.targets.available[CLOUD]
+        staying = [replica for replica in self._fleet.at(CLOUD_NAME) if replica.staying]
+        reporting = view.targets.available[CLOUD]
         for service, requests in zip(cluster.services, view.pools.load[:, CLOUD].tolist(), strict=True):
-            lives = [life for life in staying if life.service.name == service.name]
-            wanted = needed(service, requests if heard else 0, cluster.cloud.cpu)
-            if len(lives) < wanted and all(life.state == State.READY for life in lives):
-                for _ in range(min(wanted - len(lives), max(len(lives), 1))):  # at most double, as a burst may pass
-                    self._fleet.add(CLOUD_NAME, service, "requests wait" if lives else "the cloud runs every service")
-            if len(lives) <= wanted or not heard:
+            replicas = [replica for replica in staying if replica.service.name == service.name]
+            wanted = needed(service, requests if reporting else 0, cluster.cloud.cpu)
+            if len(replicas) < wanted and all(replica.state == State.READY for replica in replicas):
+                reason = "requests wait" if replicas else "the cloud runs every service"
+                # At most double, as a burst may pass.
+                for _ in range(min(wanted - len(replicas), max(len(replicas), 1))):
+                    self._fleet.add(CLOUD_NAME, service, reason)
+            if len(replicas) <= wanted or not reporting:
                 self._needed_at[service.name] = now
             elif now - self._needed_at.setdefault(service.name, now) > SPARE_FOR:
-                self._fleet.dismiss(lives[-1], "it has not been needed for a minute")
+                self._fleet.retire(replicas[-1], "it has not been needed for a minute")

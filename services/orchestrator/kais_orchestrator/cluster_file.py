@@ -1,4 +1,4 @@
-"""The cluster file, read again while the cluster runs."""
+"""Reads the cluster file again while the cluster runs."""
 
 import asyncio
 import logging
@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 
 class ClusterFile:
-    """`cluster` is the last good one, and `problem` says why the file is not that, if it is not."""
+    """Follows the file. `cluster` is the last good one, and `problem` says why a newer one was refused."""
 
     def __init__(self, cluster: Cluster, path: Path | None) -> None:
         self.cluster, self.problem = cluster, ""

@@ -1,4 +1,4 @@
-"""What all the dispatchers have seen, put together."""
+"""Puts together what all the dispatchers have seen."""
 
 import math
 from collections import Counter
@@ -8,12 +8,13 @@ import numpy as np
 
 from kais.cluster.model import Cluster
 from kais.scheduling.pooling import pooled_services
+from kais.scheduling.tables import stacked
 from kais.scheduling.view import View
 from kais.v1.state_pb2 import Demand
 
 
-class Tally:
-    """Counts that never fall, from those of dispatchers, which start again at zero after a crash."""
+class RequestCounts:
+    """Keeps counts that never fall, from those of dispatchers, which start again at zero after a crash."""
 
     def __init__(self) -> None:
         self.arrivals: Counter[str] = Counter()  # by service, since this orchestrator started
@@ -43,7 +44,7 @@ class Tally:
 def with_demand(view: View, cluster: Cluster, demands: Iterable[Demand]) -> View:
     """A copy of the view, with what the dispatchers have learned of services and of nodes' speeds."""
     demands = list(demands) or [Demand()]
-    tables = np.tile(view.services, (len(demands), 1))
+    tables = stacked(view.services, len(demands))
     for table, demand in zip(np.asarray(tables), demands, strict=True):
         for seen in demand.services:
             if seen.service in cluster.service_index:

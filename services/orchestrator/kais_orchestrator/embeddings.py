@@ -10,8 +10,8 @@ import numpy as np
 from kais.cluster.model import CLOUD_NAME
 from kais.networks.encoder import Embeddings
 from kais.networks.model import Model
-from kais.rpc.channels import Channels
-from kais.rpc.site import Role, Site
+from kais.runtime.context import Role, ServiceContext
+from kais.transport.channels import Channels
 from kais.v1.encoder_pb2 import EncodeClusterRequest, Vector
 from kais.v1.encoder_pb2_grpc import EncoderServiceStub
 
@@ -19,7 +19,7 @@ LONGEST_WAIT = 3.0  # and at most a quarter of a frame
 
 
 class Round(NamedTuple):
-    """How many answered."""
+    """Says when the encoders were last asked, and how many answered."""
 
     at: float
     nodes: int
@@ -27,25 +27,27 @@ class Round(NamedTuple):
 
 
 class Encoders:
-    def __init__(self, site: Site) -> None:
+    """Calls the cloud's encoder, which calls the others."""
+
+    def __init__(self, context: ServiceContext) -> None:
         self.last: Round | None = None
-        self._site, self._channels = site, Channels(site)
+        self._context, self._channels = context, Channels(context)
 
     async def close(self) -> None:
         await self._channels.close()
 
     async def ask(self, model: Model) -> Embeddings | None:
         """None where the cloud's encoder does not answer."""
-        if (Role.ENCODER, CLOUD_NAME) not in self._site.directory:
+        if (Role.ENCODER, CLOUD_NAME) not in self._context.directory:
             return None
         encoder = self._channels.stub(EncoderServiceStub, Role.ENCODER)
-        timeout = min(self._site.cluster.timing.frame / 4, LONGEST_WAIT)
+        timeout = min(self._context.cluster.timing.frame / 4, LONGEST_WAIT)
         try:
             answer = await encoder.EncodeCluster(EncodeClusterRequest(model_version=model.version), timeout=timeout)
         except grpc.aio.AioRpcError:
             return None
         self.last = Round(time.monotonic(), len(answer.nodes), len(answer.eaps))
-        cluster = self._site.cluster
+        cluster = self._context.cluster
         z = np.array(answer.cluster.values)
         return Embeddings(_rows(answer.nodes, cluster.target_index, z), _rows(answer.eaps, cluster.eap_index, z), z)
 

@@ -1,4 +1,4 @@
-"""The orchestrator's calls to executors."""
+"""Makes the orchestrator's calls to executors."""
 
 import asyncio
 import time
@@ -7,27 +7,29 @@ from contextlib import suppress
 
 import grpc
 
-from kais.cluster.model import CLOUD_NAME
-from kais.rpc.channels import Channels
-from kais.rpc.site import Role, Site
-from kais.rpc.state import ClusterState
-from kais.rpc.tasks import Tasks
+from kais.runtime.context import Role, ServiceContext
+from kais.runtime.tasks import Tasks
+from kais.state.cluster_state import ClusterState
+from kais.transport.channels import Channels
 from kais.v1 import executor_pb2 as pb
 from kais.v1.executor_pb2_grpc import ExecutorServiceStub
 
 RESTATE = 5.0  # seconds after which an executor hears of its replicas again, changed or not
 RETRY = 0.5
 CALL_SECONDS = 3.0
-LONGEST_WAIT = 900.0  # for a drain, or an imposed pull
+LONGEST_WAIT = 900.0  # for a drain
 UNREACHABLE = 60.0  # after this long, an executor is taken to hold no request
 
 
 class Executors:
-    """`listing` gives a target's replicas, and `on_draining` hears which of them its executor is draining."""
+    """Tells executors of their replicas, and has them drain one.
+
+    `listing` gives a target's replicas, and `on_draining` hears which of them its executor is draining.
+    """
 
     def __init__(
         self,
-        site: Site,
+        context: ServiceContext,
         state: ClusterState,
         listing: Callable[[str], list[pb.ReplicaAddress]],
         on_draining: Callable[[Iterable[str]], None],
@@ -35,7 +37,7 @@ class Executors:
         self._state, self._listing, self._on_draining = state, listing, on_draining
         self._due: dict[str, float] = {}
         self._telling: set[str] = set()
-        self._channels, self._tasks = Channels(site), Tasks()
+        self._channels, self._tasks = Channels(context), Tasks()
 
     async def close(self) -> None:
         await self._tasks.close()
@@ -55,7 +57,7 @@ class Executors:
             self._channels.forget(Role.EXECUTOR, target)
         for target in self._state.executors:
             report = self._state.targets.get(target)
-            forgot = report and not (report.quiet or report.load.pools) and self._listing(target)
+            forgot = report and not (report.unresponsive or report.load.pools) and self._listing(target)
             if forgot or self._due.get(target, 0.0) <= time.monotonic():
                 self.announce(target)
 
@@ -80,11 +82,6 @@ class Executors:
                 if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED:
                     return
             await asyncio.sleep(RETRY)
-
-    async def pull(self, size: int) -> None:
-        """Wait for a testbed's WAN to carry an image."""
-        with suppress(grpc.aio.AioRpcError):
-            await self._stub(CLOUD_NAME).PullImage(pb.PullImageRequest(size=size), timeout=LONGEST_WAIT)
 
     async def _tell(self, target: str) -> None:
         try:

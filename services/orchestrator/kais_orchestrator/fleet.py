@@ -1,4 +1,4 @@
-"""Takes each replica through its life, on a back end."""
+"""Takes each replica through its states, on a back end."""
 
 import asyncio
 import logging
@@ -11,17 +11,17 @@ from dataclasses import replace
 
 from kais.cluster.model import CLOUD_NAME, Service
 from kais.errors import KaisError
-from kais.rpc import metrics
-from kais.rpc.pulse import Pulse
-from kais.rpc.site import Site
-from kais.rpc.state import ClusterState
-from kais.rpc.tasks import Tasks
+from kais.runtime import metrics
+from kais.runtime.context import ServiceContext
+from kais.runtime.notifier import Notifier
+from kais.runtime.tasks import Tasks
+from kais.state.cluster_state import ClusterState
 from kais.v1.executor_pb2 import ReplicaAddress
 from kais_orchestrator.backends.backend import Backend, Replica
 from kais_orchestrator.backoff import PROVEN_AFTER, Failure, after_failure
 from kais_orchestrator.executors import Executors
 from kais_orchestrator.journal import Journal
-from kais_orchestrator.life import HOLDS_MEMORY, NEXT, Life, Outcome, State
+from kais_orchestrator.replica_state import HOLDS_MEMORY, NEXT, ManagedReplica, Outcome, State
 
 MEMORY_WAIT = 120.0
 STOP_RETRY = 2.0
@@ -30,86 +30,89 @@ log = logging.getLogger(__name__)
 
 
 class Fleet:
-    def __init__(self, site: Site, state: ClusterState, backend: Backend) -> None:
-        self.lives: dict[str, Life] = {}
+    """Owns every replica, and does the work of each state that it is in."""
+
+    def __init__(self, context: ServiceContext, state: ClusterState, backend: Backend) -> None:
+        self.replicas: dict[str, ManagedReplica] = {}
         self.failures: dict[tuple[str, str], Failure] = {}  # by node and service
-        self.images: dict[tuple[str, str], asyncio.Task | None] = {}  # the same; a task while it is being pulled
+        self.images: set[tuple[str, str]] = set()  # the same, where a replica has ever started
         self.cloud_replicas: list[Replica] = []  # where the back end runs those by itself
-        self.on_lost: Callable[[Life], None] = lambda life: None
+        self.on_lost: Callable[[ManagedReplica], None] = lambda replica: None
         self.journal = Journal()
-        self._site, self._backend = site, backend
-        self._executors = Executors(site, state, self._listing, self._finish_draining)
+        self._context, self._backend = context, backend
+        self._executors = Executors(context, state, self._listing, self._finish_draining)
         self._ended: deque[str] = deque(maxlen=1000)  # a listing may be older than a replica's end
         self._choosing = 0
-        self._changed, self._tasks = Pulse(), Tasks()
+        self._changed, self._tasks = Notifier(), Tasks()
 
     async def close(self) -> None:
         """The replicas live on."""
         await self._tasks.close()
         await self._executors.close()
 
-    def add(self, node: str, service: Service, reason: str, imposed: bool = True) -> Life:
-        life = Life(_new_id(service), node, service, reason, imposed=imposed and node != CLOUD_NAME)
-        self.journal.move(life, "add")
-        self._begin(life)
-        return life
+    def add(self, node: str, service: Service, reason: str) -> ManagedReplica:
+        replica = ManagedReplica(_new_id(service), node, service, reason)
+        self.journal.move(replica, "add")
+        self._begin(replica)
+        return replica
 
-    def dismiss(self, life: Life, reason: str) -> None:
-        if life.staying:
-            life.dismissed, life.reason = True, reason
-            self.journal.move(life, "remove")
-            self._changed.fire()
+    def retire(self, replica: ManagedReplica, reason: str) -> None:
+        if replica.staying:
+            replica.retired, replica.reason = True, reason
+            self.journal.move(replica, "remove")
+            self._changed.notify()
 
     async def remove(self, node: str, service: str, reason: str) -> None:
-        """Dismiss the least busy replica of that service there."""
+        """Retire the least busy replica of that service there."""
         self._choosing += 1
         try:
             chosen = await self._executors.least_busy(node, service)
         finally:
             self._choosing -= 1
-        if life := self.lives.get(chosen or ""):
-            self.dismiss(life, reason)
+        if replica := self.replicas.get(chosen or ""):
+            self.retire(replica, reason)
 
-    def forgive(self) -> None:
+    def reset_backoff(self) -> None:
         """Try every failed replica again now, as what made it fail may have been mended."""
         self.failures.clear()
-        self._changed.fire()
+        self._changed.notify()
 
     async def observe(self) -> None:
         """Compare the back end's replicas with ours."""
         listed = await self._backend.replicas()
         if self._backend.runs_cloud:
             before, self.cloud_replicas = self._listing(CLOUD_NAME), [r for r in listed if r.node == CLOUD_NAME]
-            listed = [replica for replica in listed if replica.node != CLOUD_NAME]
+            listed = [each for each in listed if each.node != CLOUD_NAME]
             if self._listing(CLOUD_NAME) != before:
                 self._executors.announce(CLOUD_NAME)
-        found = {replica.id: replica for replica in listed}
-        for replica in listed:
-            if replica.id not in self.lives and replica.id not in self._ended:
-                self._adopt(replica)
-        for life in self.lives.values():
-            was = life.replica
-            life.replica = found.get(life.id) or (was and replace(was, ready=False, error=was.error or "it is gone"))
-            if _condition(life.replica) != _condition(was):
-                self._executors.announce(life.node)
-                self._changed.fire()
+        found = {each.id: each for each in listed}
+        for each in listed:
+            if each.id not in self.replicas and each.id not in self._ended:
+                self._adopt(each)
+        for replica in self.replicas.values():
+            was = replica.observed
+            gone = was and replace(was, ready=False, error=was.error or "it is gone")
+            replica.observed = found.get(replica.id) or gone
+            if _condition(replica.observed) != _condition(was):
+                self._executors.announce(replica.node)
+                self._changed.notify()
         self._executors.restate()
 
-    def _adopt(self, replica: Replica) -> None:
-        cluster = self._site.cluster
-        index = cluster.service_index.get(replica.service)
-        service = Service(replica.service, 0.0, 0) if index is None else cluster.services[index]
-        state = State.READY if replica.ready else State.STARTING
-        life = Life(replica.id, replica.node, service, "adopted", state, imposed=False, replica=replica)
-        self.images.setdefault(life.pool, None)
-        self._begin(life)
+    def _adopt(self, observed: Replica) -> None:
+        cluster = self._context.cluster
+        index = cluster.service_index.get(observed.service)
+        service = Service(observed.service, 0.0, 0) if index is None else cluster.services[index]
+        state = State.READY if observed.ready else State.STARTING
+        replica = ManagedReplica(observed.id, observed.node, service, "adopted", state, observed=observed)
+        self.images.add(replica.pool)
+        self._begin(replica)
 
-    def _begin(self, life: Life) -> None:
-        self.lives[life.id] = life
-        self._executors.announce(life.node)
-        self._tasks.spawn(self._live(life))
+    def _begin(self, replica: ManagedReplica) -> None:
+        self.replicas[replica.id] = replica
+        self._executors.announce(replica.node)
+        self._tasks.spawn(self._drive(replica))
 
-    async def _live(self, life: Life) -> None:
+    async def _drive(self, replica: ManagedReplica) -> None:
         work = {
             State.WAITING: self._wait,
             State.STARTING: self._start,
@@ -117,109 +120,101 @@ class Fleet:
             State.DRAINING: self._drain,
             State.STOPPING: self._stop,
         }
-        while life.state != State.GONE:
-            outcome = await work[life.state](life)
-            life.state = NEXT[life.state, outcome]
+        while replica.state != State.GONE:
+            outcome = await work[replica.state](replica)
+            replica.state = NEXT[replica.state, outcome]
             if outcome == Outcome.FAILED:
-                self._fail(life)
-            self._executors.announce(life.node)
-        del self.lives[life.id]
-        self._ended.append(life.id)
-        if all(other.pool != life.pool for other in self.lives.values()):  # nothing is trying there any more
-            self.failures.pop(life.pool, None)
-        self._changed.fire()
+                self._fail(replica)
+            self._executors.announce(replica.node)
+        del self.replicas[replica.id]
+        self._ended.append(replica.id)
+        if all(other.pool != replica.pool for other in self.replicas.values()):  # nothing is trying there any more
+            self.failures.pop(replica.pool, None)
+        self._changed.notify()
 
-    async def _wait(self, life: Life) -> Outcome:
-        while (left := self.backs_off(life)) and not life.dismissed:
-            await self._changed.until(lambda: life.dismissed or life.pool not in self.failures, left)
-        await self._changed.until(lambda: life.dismissed or self._has_room(life), MEMORY_WAIT)
-        if not self._has_room(life):
-            self.dismiss(life, "its memory did not come free")
-        return Outcome.DISMISSED if life.dismissed else Outcome.DONE
+    async def _wait(self, replica: ManagedReplica) -> Outcome:
+        while (left := self.backs_off(replica)) and not replica.retired:
+            await self._changed.until(lambda: replica.retired or replica.pool not in self.failures, left)
+        await self._changed.until(lambda: replica.retired or self._has_room(replica), MEMORY_WAIT)
+        if not self._has_room(replica):
+            self.retire(replica, "its memory did not come free")
+        return Outcome.RETIRED if replica.retired else Outcome.DONE
 
-    async def _start(self, life: Life) -> Outcome:
-        # The real start goes on during the imposed one, so that a testbed's times are those of its cluster file.
-        imposed = self._tasks.spawn(self._impose(life)) if not life.replica else None
-        if imposed:
-            imposed.add_done_callback(lambda _: self._changed.fire())
+    async def _start(self, replica: ManagedReplica) -> Outcome:
+        is_new = replica.observed is None  # else it was adopted
+        if is_new:
+            self.images.add(replica.pool)
+            self.journal.change(replica, "add", self._backend.pull_size(replica.node, replica.service))
             try:
-                await self._backend.start(life.id, life.node, life.service, life.reason)
+                await self._backend.start(replica.id, replica.node, replica.service, replica.reason)
             except (KaisError, OSError) as error:
-                life.error = str(error)
-        patience = self._backend.ready_within
-        if not await self._changed.until(lambda: life.over or (life.replica and life.replica.ready), patience):
-            life.error = f"it was not ready within {patience:g} s"
-        await self._changed.until(lambda: life.over or not imposed or imposed.done())
-        if not life.over:
-            if imposed:
-                self.journal.change(life, "ready")
+                replica.error = str(error)
+        timeout = self._backend.ready_within
+        if not await self._changed.until(lambda: replica.over or replica.is_ready, timeout):
+            replica.error = f"it was not ready within {timeout:g} s"
+        elif replica.observed:
+            await self._changed.until(lambda: replica.over, replica.observed.available_at - time.monotonic())
+        if not replica.over:
+            if is_new:
+                self.journal.change(replica, "ready")
             return Outcome.DONE
-        return Outcome.DISMISSED if life.dismissed else Outcome.FAILED
+        return Outcome.RETIRED if replica.retired else Outcome.FAILED
 
-    async def _impose(self, life: Life) -> None:
-        profile = life.service.profile if life.imposed and self._site.impose_links else None
-        pulled = profile.image_size if profile and life.pool not in self.images else 0
-        self.images.setdefault(life.pool, self._tasks.spawn(self._executors.pull(pulled)) if pulled else None)
-        self.journal.change(life, "add", pulled)
-        if pull := self.images[life.pool]:
-            await asyncio.wait([pull])
-        await asyncio.sleep(profile.start_time if profile and life.service.synthetic else 0.0)
+    async def _serve(self, replica: ManagedReplica) -> Outcome:
+        if not await self._changed.until(lambda: replica.over, PROVEN_AFTER):
+            self.failures.pop(replica.pool, None)
+            await self._changed.until(lambda: replica.over)
+        return Outcome.RETIRED if replica.retired else Outcome.FAILED
 
-    async def _serve(self, life: Life) -> Outcome:
-        if not await self._changed.until(lambda: life.over, PROVEN_AFTER):
-            self.failures.pop(life.pool, None)
-            await self._changed.until(lambda: life.over)
-        return Outcome.DISMISSED if life.dismissed else Outcome.FAILED
-
-    async def _drain(self, life: Life) -> Outcome:
-        await self._executors.drain(*life.pool, life.id)
+    async def _drain(self, replica: ManagedReplica) -> Outcome:
+        await self._executors.drain(*replica.pool, replica.id)
         return Outcome.DONE
 
-    async def _stop(self, life: Life) -> Outcome:
+    async def _stop(self, replica: ManagedReplica) -> Outcome:
         while True:
             try:
-                await self._backend.stop(life.id, life.failure or life.reason)
+                await self._backend.stop(replica.id, replica.failure or replica.reason)
                 break
             except (KaisError, OSError) as error:
-                log.warning("cannot stop %s yet: %s", life.id, error)
+                log.warning("cannot stop %s yet: %s", replica.id, error)
                 await asyncio.sleep(STOP_RETRY)
-        self.journal.change(life, "remove")
+        self.journal.change(replica, "remove")
         return Outcome.DONE
 
-    def backs_off(self, life: Life) -> float:
+    def backs_off(self, replica: ManagedReplica) -> float:
         """The seconds until a replica that waits may be tried."""
-        failure = self.failures.get(life.pool) if life.state == State.WAITING else None
+        failure = self.failures.get(replica.pool) if replica.state == State.WAITING else None
         return max(failure.retry_at - time.monotonic(), 0.0) if failure else 0.0
 
-    def _fail(self, life: Life) -> None:
-        error = life.failure or "it failed"
-        self.failures[life.pool] = after_failure(self.failures.get(life.pool), error, time.monotonic())
-        metrics.REPLICA_FAILURES.labels(life.service.name).inc()
-        log.warning("lost %s on %s: %s", life.service.name, life.node, error)
-        self.on_lost(life)
+    def _fail(self, replica: ManagedReplica) -> None:
+        error = replica.failure or "it failed"
+        self.failures[replica.pool] = after_failure(self.failures.get(replica.pool), error, time.monotonic())
+        metrics.REPLICA_FAILURES.labels(replica.service.name).inc()
+        log.warning("lost %s on %s: %s", replica.service.name, replica.node, error)
+        self.on_lost(replica)
 
-    def _has_room(self, life: Life) -> bool:
-        cluster = self._site.cluster
-        if not (target := cluster.target_index.get(life.node)):
-            return life.node == CLOUD_NAME
-        held = (each.service.memory for each in self.at(life.node) if each.state in HOLDS_MEMORY)
-        return sum(held) + life.service.memory <= cluster.nodes[target - 1].memory
+    def _has_room(self, replica: ManagedReplica) -> bool:
+        cluster = self._context.cluster
+        if not (target := cluster.target_index.get(replica.node)):
+            return replica.node == CLOUD_NAME
+        held = (each.service.memory for each in self.at(replica.node) if each.state in HOLDS_MEMORY)
+        return sum(held) + replica.service.memory <= cluster.nodes[target - 1].memory
 
-    def at(self, node: str) -> list[Life]:
-        return [life for life in self.lives.values() if life.node == node]
+    def at(self, node: str) -> list[ManagedReplica]:
+        return [replica for replica in self.replicas.values() if replica.node == node]
 
     def _listing(self, target: str) -> list[ReplicaAddress]:
         """What its executor is to know. Only a replica that may take requests has an address."""
         listed = (State.STARTING, State.READY, State.DRAINING)
-        rows = [(life.id, life.service.name, life.address) for life in self.at(target) if life.state in listed]
+        rows = [(each.id, each.service.name, each.address) for each in self.at(target) if each.state in listed]
         if target == CLOUD_NAME:
             rows += [(each.id, each.service, each.address if each.ready else None) for each in self.cloud_replicas]
         return [ReplicaAddress(id=name, service=service, address=address or "") for name, service, address in rows]
 
     def _finish_draining(self, ids: Iterable[str]) -> None:
         """An earlier orchestrator began it, unless the choice of our own has not come back yet."""
-        for life in filter(None, map(self.lives.get, () if self._choosing else ids)):
-            self.dismiss(life, "it was being drained")
+        for replica in filter(None, map(self.replicas.get, () if self._choosing else ids)):
+            self.retire(replica, "it was being drained")
 
 
 def _new_id(service: Service) -> str:

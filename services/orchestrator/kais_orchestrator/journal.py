@@ -1,4 +1,4 @@
-"""What has happened to the edge's replicas lately, and why."""
+"""Records what has happened to the edge's replicas lately, and why."""
 
 import logging
 import time
@@ -8,10 +8,10 @@ from itertools import islice
 from typing import NamedTuple
 
 from kais.cluster.model import CLOUD_NAME
-from kais.rpc import metrics
-from kais.rpc.pulse import Pulse
+from kais.runtime import metrics
+from kais.runtime.notifier import Notifier
 from kais.v1.orchestrator_pb2 import ReplicaChange
-from kais_orchestrator.life import Life
+from kais_orchestrator.replica_state import ManagedReplica
 
 MOVES_KEPT, CHANGES_KEPT = 50, 10_000
 
@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 
 class Entry(NamedTuple):
+    """Records one move or change."""
+
     at: float
     node: str
     service: str
@@ -28,35 +30,37 @@ class Entry(NamedTuple):
 
 
 class Journal:
+    """Keeps the latest moves for the status, and streams changes to those who follow them."""
+
     def __init__(self) -> None:
         self.moves: deque[Entry] = deque(maxlen=MOVES_KEPT)
         self.pulled = 0  # bytes of images
         self._changes: deque[Entry] = deque(maxlen=CHANGES_KEPT)
-        self._count, self._news = 0, Pulse()
+        self._count, self._changed = 0, Notifier()
 
-    def move(self, life: Life, move: str) -> None:
+    def move(self, replica: ManagedReplica, move: str) -> None:
         """A decision: `add` or `remove`."""
-        self.moves.append(Entry(time.monotonic(), *life.pool, move, life.reason))
-        metrics.MOVES.labels(life.service.name, move).inc()
-        log.info("%s %s on %s: %s", move, life.service.name, life.node, life.reason)
+        self.moves.append(Entry(time.monotonic(), *replica.pool, move, replica.reason))
+        metrics.MOVES.labels(replica.service.name, move).inc()
+        log.info("%s %s on %s: %s", move, replica.service.name, replica.node, replica.reason)
 
-    def change(self, life: Life, event: str, pulled: int = 0) -> None:
+    def change(self, replica: ManagedReplica, event: str, pulled: int = 0) -> None:
         """What came of one: `add`, `ready` or `remove`."""
-        if life.node != CLOUD_NAME:
-            self._changes.append(Entry(time.monotonic(), *life.pool, event, pulled=pulled))
+        if replica.node != CLOUD_NAME:
+            self._changes.append(Entry(time.monotonic(), *replica.pool, event, pulled=pulled))
             self._count += 1
             self.pulled += pulled
-            self._news.fire()
+            self._changed.notify()
 
     async def follow(self) -> AsyncIterator[list[ReplicaChange]]:
         """Each batch of changes from now on. The first is empty, and says that none will be missed."""
         told = self._count
         while True:
-            news, told = list(islice(reversed(self._changes), self._count - told)), self._count
+            batch, told = list(islice(reversed(self._changes), self._count - told)), self._count
             now = time.monotonic()
             yield [
                 ReplicaChange(age=now - at, node=node, service=service, event=event, pulled=pulled)
-                for at, node, service, event, _, pulled in reversed(news)
+                for at, node, service, event, _, pulled in reversed(batch)
             ]
             if told == self._count:
-                await self._news.wait()
+                await self._changed.wait()

@@ -8,22 +8,26 @@ from kais.cluster.model import Cluster
 from kais.networks.encoder import Embeddings, encode
 from kais.policies.catalogue import Policy, resolve
 from kais.policies.interfaces import Context, Orchestration
-from kais.rpc import metrics
-from kais.rpc.experience import ExperienceSender
-from kais.rpc.models import ModelFeed
-from kais.rpc.site import Role, Site
-from kais.rpc.state import ClusterState
+from kais.runtime import metrics
+from kais.runtime.context import Role, ServiceContext
 from kais.scheduling.moves import Move, guard
 from kais.scheduling.view import View
+from kais.state.cluster_state import ClusterState
+from kais.state.experience import ExperienceSender
+from kais.state.model_feed import ModelFeed
 from kais_orchestrator.embeddings import Encoders
 from kais_orchestrator.fleet import Fleet
 
 
 class Planning:
-    def __init__(self, site: Site, state: ClusterState, fleet: Fleet, overview: Callable[[], View]) -> None:
-        self.feed, self.encoders = ModelFeed(site, Role.ORCHESTRATOR), Encoders(site)
-        self._site, self._state, self._fleet, self._overview = site, state, fleet, overview
-        self._experience = ExperienceSender(site)
+    """Runs the orchestration policy, with the model and the embeddings that it needs."""
+
+    def __init__(
+        self, context: ServiceContext, state: ClusterState, fleet: Fleet, overview: Callable[[], View]
+    ) -> None:
+        self.feed, self.encoders = ModelFeed(context, Role.ORCHESTRATOR), Encoders(context)
+        self._context, self._state, self._fleet, self._overview = context, state, fleet, overview
+        self._experience = ExperienceSender(context)
         self._policy: Orchestration | None = None
         self._made_for: tuple = ()
         self._moving = asyncio.Lock()
@@ -41,24 +45,24 @@ class Planning:
     async def run(self) -> None:
         """The first period begins with the first request. Until then there is nothing to decide on."""
         while not any(seen.arrivals for report in self._state.reports.values() for seen in report.demand.services):
-            await asyncio.sleep(self._site.cluster.timing.slot / 4)
-        due = time.monotonic() - self._site.cluster.timing.slot  # the news of it is about that old
+            await asyncio.sleep(self._context.cluster.timing.slot / 4)
+        due = time.monotonic() - self._context.cluster.timing.slot  # the news of it is about that old
         while True:
             due = max(due + (await self._current_policy()).period, time.monotonic())
             await asyncio.sleep(due - time.monotonic())
             await self._plan()
 
-    async def keep_least(self) -> None:
+    async def keep_min_replicas(self) -> None:
         """Between plans, the guard alone sees to `min_replicas`."""
-        if any(service.min_replicas for service in self._site.cluster.services):
-            await self._make([], self._site.cluster)
+        if any(service.min_replicas for service in self._context.cluster.services):
+            await self._make([], self._context.cluster)
 
     async def _plan(self) -> None:
         model, policy = self.feed.model, await self._current_policy()
         embeddings = await self.encoders.ask(model) if model and policy.needs_embeddings else None
         if policy is not await self._current_policy() or policy.context.model is not model:
             return  # the cluster or the model has just changed
-        cluster, view = self._site.cluster, self._overview()
+        cluster, view = self._context.cluster, self._overview()
         with metrics.PLAN_SECONDS.time():
             proposed = await asyncio.to_thread(_propose, policy, view, embeddings)
         self._experience.frame(cluster, view)
@@ -67,13 +71,13 @@ class Planning:
 
     async def _make(self, proposed: list[Move], cluster: Cluster) -> None:
         async with self._moving:
-            if _shape(cluster) != _shape(self._site.cluster):
+            if _shape(cluster) != _shape(self._context.cluster):
                 return
-            cluster, removals = self._site.cluster, []
-            if any(map(self._state.silent, cluster.eaps)):
+            cluster, removals = self._context.cluster, []
+            if any(map(self._state.unresponsive, cluster.eaps)):
                 proposed = without_scaling_down(proposed)
             for node, service, change, reason in guard(self._overview(), proposed):
-                name, reason = cluster.target_names[node], reason or f"chosen by {self._site.policy.orchestrate}"
+                name, reason = cluster.target_names[node], reason or f"chosen by {self._context.policy.orchestrate}"
                 if change > 0:
                     self._fleet.add(name, cluster.services[service], reason)
                 else:
@@ -82,27 +86,27 @@ class Planning:
 
     async def _current_policy(self) -> Orchestration:
         """A policy's memory is by index, so it starts afresh when nodes or services come or go."""
-        cluster, model = self._site.cluster, self.feed.model
+        cluster, model = self._context.cluster, self.feed.model
         if self._policy is None or self._made_for != (_shape(cluster), model is None):
             self._made_for = _shape(cluster), model is None
-            context = Context(cluster, model, on_failure=metrics.count_fallback)
-            lacks_model = model is None and self._site.policy.orchestrate == "gpg"
+            policy_context = Context(cluster, model, on_failure=metrics.count_fallback)
+            lacks_model = model is None and self._context.policy.orchestrate == "gpg"
             self._policy = await asyncio.to_thread(
-                _warm, resolve("heuristic") if lacks_model else self._site.policy, context
+                _warm, resolve("heuristic") if lacks_model else self._context.policy, policy_context
             )
-        context = self._policy.context
-        context.cluster, context.model, context.explore = cluster, model, self.feed.explore
+        policy_context = self._policy.context
+        policy_context.cluster, policy_context.model, policy_context.explore = cluster, model, self.feed.explore
         return self._policy
 
 
 def without_scaling_down(moves: list[Move]) -> list[Move]:
-    """While an eAP is silent its demand is missing, which is not the same as gone. A replica may still make room."""
+    """While an eAP is unresponsive, its demand is missing but not gone. A replica may still make room."""
     growing = {move.node for move in moves if move.change > 0}
     return [move for move in moves if move.change > 0 or move.node in growing]
 
 
-def _warm(policy: Policy, context: Context) -> Orchestration:
-    orchestration = policy.make_orchestration(context)
+def _warm(policy: Policy, policy_context: Context) -> Orchestration:
+    orchestration = policy.make_orchestration(policy_context)
     orchestration.warm_up()
     return orchestration
 

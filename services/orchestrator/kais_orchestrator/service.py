@@ -1,4 +1,4 @@
-"""The orchestrator: it owns the current cluster and the placement of its replicas."""
+"""Puts the orchestrator's parts together, and serves its gRPC calls."""
 
 import json
 import time
@@ -11,15 +11,15 @@ import grpc
 from kais.cluster.dump import dump_cluster
 from kais.cluster.model import CLOUD_NAME
 from kais.errors import KaisError
-from kais.rpc import metrics
-from kais.rpc.channels import Channels
-from kais.rpc.pulse import Pulse
-from kais.rpc.servers import EVERYONE, Server
-from kais.rpc.site import Role, Site
-from kais.rpc.state import ClusterState
-from kais.rpc.tasks import Tasks
-from kais.rpc.tls import Tier
+from kais.runtime import metrics
+from kais.runtime.context import Role, ServiceContext
+from kais.runtime.notifier import Notifier
+from kais.runtime.tasks import Tasks
 from kais.scheduling.view import View
+from kais.security.tls import Tier
+from kais.state.cluster_state import ClusterState
+from kais.transport.channels import Channels
+from kais.transport.servers import EVERYONE, Server
 from kais.v1 import orchestrator_pb2 as pb
 from kais.v1.orchestrator_pb2_grpc import OrchestratorServiceServicer, add_OrchestratorServiceServicer_to_server
 from kais.v1.trainer_pb2 import GetTrainingRequest, GetTrainingResponse, ModelConsumer
@@ -27,36 +27,42 @@ from kais.v1.trainer_pb2_grpc import TrainerServiceStub
 from kais_orchestrator.backends.backend import Backend
 from kais_orchestrator.cloud import CloudReplicas
 from kais_orchestrator.cluster_file import ClusterFile
-from kais_orchestrator.demand import Tally
+from kais_orchestrator.demand import RequestCounts
 from kais_orchestrator.fleet import Fleet
 from kais_orchestrator.overview import count, overview
 from kais_orchestrator.planning import Planning
+from kais_orchestrator.reconciler import Reconciler
 from kais_orchestrator.status import Json, cluster_status, learning_status
-from kais_orchestrator.upkeep import Upkeep
 
-ONLOOKERS = {Tier.OPERATOR, Tier.CLOUD}
-CALLERS = {"WatchCluster": EVERYONE, "GetStatus": ONLOOKERS, "WatchReplicas": ONLOOKERS}
-TEND_EVERY = 1.0
+STATUS_READERS = {Tier.OPERATOR, Tier.CLOUD}
+CALLERS = {"WatchCluster": EVERYONE, "GetStatus": STATUS_READERS, "WatchReplicas": STATUS_READERS}
+RECONCILE_EVERY = 1.0
 OBSERVE_EVERY = 0.25
 
-Context = grpc.aio.ServicerContext
+Rpc = grpc.aio.ServicerContext
 
 
 class Orchestrator(OrchestratorServiceServicer):
-    """`watch` is the cluster file to follow. `on_end` hears why it cannot go on: it does not lead, or not any more."""
+    """Owns the current cluster, and the placement of its replicas.
 
-    def __init__(self, site: Site, backend: Backend, watch: Path | None, on_end: Callable[[Exception], object]) -> None:
-        self.server = Server(site, Role.ORCHESTRATOR)
+    `watch` is the cluster file to follow. `on_end` hears why it cannot go on: it does not lead, or not any more.
+    """
+
+    def __init__(
+        self, context: ServiceContext, backend: Backend, watch: Path | None, on_end: Callable[[Exception], object]
+    ) -> None:
+        self.server = Server(context, Role.ORCHESTRATOR)
         self.server.add(add_OrchestratorServiceServicer_to_server, self, CALLERS)
-        self._site, self._backend, self._on_end = site, backend, on_end
-        self._file, self._state, self._tally = ClusterFile(site.cluster, watch), ClusterState(site), Tally()
-        self._fleet = Fleet(site, self._state, backend)
-        self._planning = Planning(site, self._state, self._fleet, self._overview)
-        self._upkeep = Upkeep(self._state, self._fleet, self._overview)
+        self._context, self._backend, self._on_end = context, backend, on_end
+        self._file, self._state = ClusterFile(context.cluster, watch), ClusterState(context)
+        self._counts = RequestCounts()
+        self._fleet = Fleet(context, self._state, backend)
+        self._planning = Planning(context, self._state, self._fleet, self._overview)
+        self._reconciler = Reconciler(self._state, self._fleet, self._overview)
         self._cloud = None if backend.runs_cloud else CloudReplicas(self._state, self._fleet)
         self._training: GetTrainingResponse | None = None
-        self._started, self._cluster_text, self._new_cluster = time.monotonic(), "", Pulse()
-        self._channels, self._tasks = Channels(site), Tasks()
+        self._started, self._cluster_text, self._new_cluster = time.monotonic(), "", Notifier()
+        self._channels, self._tasks = Channels(context), Tasks()
 
     async def start(self) -> None:
         await self.server.start(serving=False)
@@ -73,55 +79,55 @@ class Orchestrator(OrchestratorServiceServicer):
         await self._backend.close()
 
     def snapshot(self) -> Json:
-        site, feed = self._site, self._planning.feed
-        status = cluster_status(self._state, self._fleet, self._tally, self._overview())
+        context, feed = self._context, self._planning.feed
+        status = cluster_status(self._state, self._fleet, self._counts, self._overview())
         version = feed.model.version if feed.model else None
         own = ModelConsumer(role=Role.ORCHESTRATOR, host=CLOUD_NAME, version=version, problem=feed.problem)
-        unheard = "the trainer does not answer" if self._has_trainer and not self._training else ""
+        no_trainer = "the trainer does not answer" if self._has_trainer and not self._training else ""
         return {
             **status,
             "ready": status["ready"] and self.server.serving,
-            "policy": site.policy.name,
+            "policy": context.policy.name,
             "uptime": time.monotonic() - self._started,
-            "problems": [problem for problem in (self._file.problem, *self._backend.problems(), unheard) if problem],
-            **learning_status(self._training, own if site.policy.learned else None, self._planning.encoders.last),
+            "problems": [problem for problem in (self._file.problem, *self._backend.problems(), no_trainer) if problem],
+            **learning_status(self._training, own if context.policy.learned else None, self._planning.encoders.last),
         }
 
-    async def GetStatus(self, request: pb.GetStatusRequest, context: Context) -> pb.GetStatusResponse:
-        await self._require_lead(context)
+    async def GetStatus(self, request: pb.GetStatusRequest, rpc: Rpc) -> pb.GetStatusResponse:
+        await self._require_lead(rpc)
         return pb.GetStatusResponse(json=json.dumps(self.snapshot()))
 
-    async def WatchCluster(self, request: pb.WatchClusterRequest, context: Context) -> AsyncIterator:
-        await self._require_lead(context)
+    async def WatchCluster(self, request: pb.WatchClusterRequest, rpc: Rpc) -> AsyncIterator:
+        await self._require_lead(rpc)
         while True:
             yield pb.WatchClusterResponse(cluster=(sent := self._cluster_text))
             if sent is self._cluster_text:
                 await self._new_cluster.wait()
 
-    async def WatchReplicas(self, request: pb.WatchReplicasRequest, context: Context) -> AsyncIterator:
-        await self._require_lead(context)
+    async def WatchReplicas(self, request: pb.WatchReplicasRequest, rpc: Rpc) -> AsyncIterator:
+        await self._require_lead(rpc)
         async for changes in self._fleet.journal.follow():
             yield pb.WatchReplicasResponse(changes=changes)
 
-    async def _require_lead(self, context: Context) -> None:
+    async def _require_lead(self, rpc: Rpc) -> None:
         if not self._cluster_text:
-            await context.abort(grpc.StatusCode.UNAVAILABLE, "this orchestrator is starting, or standing by")
+            await rpc.abort(grpc.StatusCode.UNAVAILABLE, "this orchestrator is starting, or standing by")
 
     async def _lead(self) -> None:
         try:
             await self._backend.open()
             await self._follow_cluster()
             await self._fleet.observe()
-            self._upkeep.begin()
+            self._reconciler.begin()
             await self._state.start()
             self._tasks.repeat(self._observe, OBSERVE_EVERY)
-            self._tasks.repeat(self._tend, TEND_EVERY)
+            self._tasks.repeat(self._reconcile, RECONCILE_EVERY)
             if self._has_trainer:
-                self._tasks.repeat(self._ask_trainer, TEND_EVERY)
+                self._tasks.repeat(self._ask_trainer, RECONCILE_EVERY)
             metrics.NODE_UP.follow(self, self._nodes_up)
             metrics.REPLICAS.follow(self, self._replicas)
             await self._planning.start()
-            self._tasks.repeat(self._planning.run, TEND_EVERY)
+            self._tasks.repeat(self._planning.run, RECONCILE_EVERY)
             await self.server.set_serving(True)
         except Exception as error:
             self._on_end(error)
@@ -133,42 +139,42 @@ class Orchestrator(OrchestratorServiceServicer):
             await self._fleet.close()
             self._on_end(error)
 
-    async def _tend(self) -> None:
+    async def _reconcile(self) -> None:
         await self._follow_cluster()
-        count(self._state, self._tally)
-        self._upkeep.tend(time.monotonic())
+        count(self._state, self._counts)
+        self._reconciler.reconcile(time.monotonic())
         if self._cloud:
-            self._cloud.tend(time.monotonic())
-        await self._planning.keep_least()
+            self._cloud.reconcile(time.monotonic())
+        await self._planning.keep_min_replicas()
 
     async def _follow_cluster(self) -> None:
         await self._file.reread()
-        old, cluster = self._site.cluster, self._backend.survey(self._file.cluster)
+        old, cluster = self._context.cluster, self._backend.discover(self._file.cluster)
         if cluster != old or not self._cluster_text:
-            self._site.set_cluster(cluster)
+            self._context.set_cluster(cluster)
             self._cluster_text = dump_cluster(cluster)
-            self._new_cluster.fire()
+            self._new_cluster.notify()
             if cluster.services != old.services:
-                self._fleet.forgive()
+                self._fleet.reset_backoff()
 
     async def _ask_trainer(self) -> None:
         trainer = self._channels.stub(TrainerServiceStub, Role.TRAINER)
         try:
-            self._training = await trainer.GetTraining(GetTrainingRequest(), timeout=3 * TEND_EVERY)
+            self._training = await trainer.GetTraining(GetTrainingRequest(), timeout=3 * RECONCILE_EVERY)
         except grpc.aio.AioRpcError:
             self._training = None
 
     @property
     def _has_trainer(self) -> bool:
-        return bool(self._site.policy.learned) and (Role.TRAINER, CLOUD_NAME) in self._site.directory
+        return bool(self._context.policy.learned) and (Role.TRAINER, CLOUD_NAME) in self._context.directory
 
     def _overview(self) -> View:
-        return overview(self._state, self._fleet, self._tally)
+        return overview(self._state, self._fleet, self._counts)
 
     def _nodes_up(self) -> metrics.Samples:
         available = self._state.view.targets.available.tolist()
         return {(name,): up for name, up in zip(self._state.cluster.target_names, available, strict=True)}
 
     def _replicas(self) -> metrics.Samples:
-        lives = self._fleet.lives.values()
-        return Counter((life.service.name, str(life.state)) for life in lives if life.node != CLOUD_NAME)
+        replicas = self._fleet.replicas.values()
+        return Counter((replica.service.name, str(replica.state)) for replica in replicas if replica.node != CLOUD_NAME)

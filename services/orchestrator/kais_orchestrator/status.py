@@ -1,4 +1,4 @@
-"""One snapshot of the cluster, for `kais status` and the dashboard."""
+"""Makes one snapshot of the cluster, for `kais status` and the dashboard."""
 
 import time
 from collections import defaultdict
@@ -7,16 +7,16 @@ from typing import Any
 from google.protobuf.json_format import MessageToDict
 
 from kais.cluster.model import CLOUD_NAME, Service
-from kais.rpc.state import ClusterState
 from kais.runs.run import Outcome
 from kais.scheduling.view import View
+from kais.state.cluster_state import ClusterState
 from kais.v1.monitor_pb2 import Report, TargetReport
 from kais.v1.trainer_pb2 import GetTrainingResponse, ModelConsumer
 from kais_orchestrator.backends.backend import Replica
-from kais_orchestrator.demand import Tally
+from kais_orchestrator.demand import RequestCounts
 from kais_orchestrator.embeddings import Round
 from kais_orchestrator.fleet import Fleet
-from kais_orchestrator.life import State
+from kais_orchestrator.replica_state import State
 
 VERSION = 1
 OUTCOMES = [outcome.name.lower() for outcome in Outcome]
@@ -24,25 +24,25 @@ OUTCOMES = [outcome.name.lower() for outcome in Outcome]
 Json = dict[str, Any]
 
 
-def cluster_status(state: ClusterState, fleet: Fleet, tally: Tally, view: View) -> Json:
+def cluster_status(state: ClusterState, fleet: Fleet, counts: RequestCounts, view: View) -> Json:
     cluster, now = state.cluster, time.monotonic()
     replicas: dict[str, list[Json]] = defaultdict(list)
-    for life in fleet.lives.values():
-        replicas[life.node].append(_replica(life.id, life.service.name, life.state, life.replica))
+    for replica in fleet.replicas.values():
+        replicas[replica.node].append(_replica(replica.id, replica.service.name, replica.state, replica.observed))
     for each in fleet.cloud_replicas:
         replicas[CLOUD_NAME].append(
             _replica(each.id, each.service, State.READY if each.ready else State.STARTING, each)
         )
     hosts = {name: _host(name, state, view, replicas[name]) for name in cluster.target_names}
-    services = [_service(service, state, fleet, tally, view) for service in cluster.services]
+    services = [_service(service, state, fleet, counts, view) for service in cluster.services]
     eaps = [_eap(eap, state, [hosts[node.name] for node in cluster.nodes if node.eap == eap]) for eap in cluster.eaps]
     return {
         "version": VERSION,
         "cluster": cluster.name,
         "ready": all(each["healthy"] for each in (*eaps, *hosts.values())) and _settled(state, fleet),
         "requests": {outcome: sum(service["requests"][outcome] for service in services) for outcome in OUTCOMES},
-        "wan_bytes": tally.bytes["wan"] + fleet.journal.pulled,
-        "lan_bytes": tally.bytes["lan"],
+        "wan_bytes": counts.bytes["wan"] + fleet.journal.pulled,
+        "lan_bytes": counts.bytes["lan"],
         "wan_bandwidth": cluster.links.wan.bandwidth,
         "eaps": eaps,
         "cloud": hosts[CLOUD_NAME],
@@ -78,15 +78,15 @@ def _settled(state: ClusterState, fleet: Fleet) -> bool:
     unready = {(name, pool.service) for name, at in state.targets.items() for pool in at.load.pools if pool.starting}
     usable = reported - unready
     return all(
-        life.pool in fleet.failures or (life.state == State.READY and life.pool in usable)
-        for life in fleet.lives.values()
-        if life.staying
+        replica.pool in fleet.failures or (replica.state == State.READY and replica.pool in usable)
+        for replica in fleet.replicas.values()
+        if replica.staying
     )
 
 
 def _eap(name: str, state: ClusterState, nodes: list[Json]) -> Json:
     report = state.reports.get(name, Report())
-    healthy = not (state.silent(name) or report.dispatcher_quiet)
+    healthy = not (state.unresponsive(name) or report.dispatcher_unresponsive)
     return {"name": name, "healthy": healthy, "queued": report.demand.queued, "nodes": nodes}
 
 
@@ -114,9 +114,9 @@ def _replica(replica_id: str, service: str, state: State, found: Replica | None)
     return {"id": replica_id, "service": service, "state": str(state), **details}
 
 
-def _service(service: Service, state: ClusterState, fleet: Fleet, tally: Tally, view: View) -> Json:
+def _service(service: Service, state: ClusterState, fleet: Fleet, counts: RequestCounts, view: View) -> Json:
     name, index = service.name, state.cluster.service_index[service.name]
-    requests = {outcome: tally.outcomes[name, outcome] for outcome in OUTCOMES}
+    requests = {outcome: counts.outcomes[name, outcome] for outcome in OUTCOMES}
     seen = [each for report in state.reports.values() for each in report.demand.services if each.service == name]
     weight = sum(each.arrivals for each in seen if each.latency)
     return {
@@ -125,7 +125,7 @@ def _service(service: Service, state: ClusterState, fleet: Fleet, tally: Tally, 
         "throughput_rate": requests["on_time"] / total if (total := sum(requests.values())) else None,
         "latency": sum(each.latency * each.arrivals for each in seen) / weight if weight else None,
         "run_time": float(view.services.run_time[index]) if view.services.samples[index] else None,
-        "misses": {cause: count for (of, cause), count in tally.misses.items() if of == name and count},
+        "misses": {cause: count for (of, cause), count in counts.misses.items() if of == name and count},
         "replicas": int(view.pools.ready[index, 1:].sum()),
         "failures": [
             {

@@ -1,4 +1,7 @@
-"""What the worker process does. Each job imports the heavy libraries that it needs, and the trainer none of them."""
+"""Defines what the worker process does.
+
+Each job imports the heavy libraries that it needs, and the trainer none of them.
+"""
 
 import itertools
 import logging
@@ -39,8 +42,10 @@ def train(world: World, start: Model, seed: int, budget: Budget, inbox: Queue) -
     yield Model("kais", learner.model.params, notes=notes)
 
 
-def judge(world: World, policy: Policy, candidate: Model, serving: Model, inbox: Queue) -> Iterator[tuple[bool, str]]:
-    from kais.training.judge import gain, score
+def evaluate(
+    world: World, policy: Policy, candidate: Model, serving: Model, inbox: Queue
+) -> Iterator[tuple[bool, str]]:
+    from kais.training.evaluation import gain, score
 
     cases = [rebuild(*world)]
     result = gain(score(cases, policy, candidate), score(cases, policy, serving))
@@ -48,14 +53,14 @@ def judge(world: World, policy: Policy, candidate: Model, serving: Model, inbox:
 
 
 def untrained(cluster: Cluster, inbox: Queue) -> Iterator[Model]:
-    from kais.networks.published_flax import initial_model
+    from kais.networks.paper.modules import initial_model
 
     yield initial_model(cluster, 0)
 
 
 def algorithm_1(cluster: Cluster, start: Model, inbox: Queue[Slot]) -> Iterator[tuple[Model, int, float]]:
     """When asked, and if it has changed: the model, and the updates and the throughput rate since the last one."""
-    from kais.training.algorithm import Algorithm1
+    from kais.training.paper.algorithm import Algorithm1
 
     algorithm = Algorithm1(cluster, start, seed=0)
     updates = on_time = ended = 0

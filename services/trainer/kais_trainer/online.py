@@ -1,4 +1,4 @@
-"""How `paper` learns from the running cluster: Algorithm 1, in which transitions stream in and parameters go out."""
+"""Trains `paper` on the running cluster by Algorithm 1, in which transitions stream in and parameters go out."""
 
 import asyncio
 import time
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from kais.cluster.model import Cluster
 from kais.networks.model import Model
-from kais.rpc.site import Site
+from kais.runtime.context import ServiceContext
 from kais_trainer.progress import Progress
 from kais_trainer.releases import Release, Releases
 from kais_trainer.worker import Worker, working
@@ -18,7 +18,7 @@ MOST_BYTES_A_SLOT = 8 * 2**20
 
 @dataclass
 class Slot:
-    """What came in during one slot of the trainer's clock."""
+    """Holds what came in during one slot of the trainer's clock."""
 
     decided: list[bytes] = field(default_factory=list)
     planned: list[bytes] = field(default_factory=list)
@@ -39,16 +39,16 @@ async def start_untrained(cluster: Cluster, releases: Releases) -> None:
 
 
 class Online:
-    """The trainer adds what it hears to `slot`, while there is one."""
+    """Feeds experience to a worker, and releases its models. The trainer fills `slot`, while there is one."""
 
-    def __init__(self, site: Site, releases: Releases, progress: Progress, every: float) -> None:
+    def __init__(self, context: ServiceContext, releases: Releases, progress: Progress, every: float) -> None:
         self.slot: Slot | None = None
-        self._site, self._releases, self._progress, self._every = site, releases, progress, every
+        self._context, self._releases, self._progress, self._every = context, releases, progress, every
         self._base: Release | None = None  # the version that the worker's model descends from
 
     async def run(self) -> None:
         """Returns when the cluster changes, or somebody else puts a version in service, to be run again from that."""
-        self._base, cluster = self._releases.current, self._site.cluster
+        self._base, cluster = self._releases.current, self._context.cluster
         assert self._base
         try:
             await self._hold_off(cluster)
@@ -100,4 +100,4 @@ class Online:
                 self._progress.say(f"promoted version {version}: {reason}")
 
     def _holds(self, cluster: Cluster) -> bool:
-        return self._releases.current is self._base and self._site.cluster is cluster
+        return self._releases.current is self._base and self._context.cluster is cluster

@@ -1,11 +1,11 @@
-"""What the trainer is doing, for its status."""
+"""Tracks what the trainer is doing, for its status."""
 
 import logging
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Literal
 
-from kais.rpc import metrics
+from kais.runtime import metrics
 
 Phase = Literal["off", "recording", "training", "validating", "watching"]
 
@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Progress:
+    """Holds the trainer's phase, its latest note and its learning curve."""
+
     phase: Phase = "off"
     fraction: float = 0.0
     note: str = ""

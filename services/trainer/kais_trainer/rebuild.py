@@ -1,4 +1,4 @@
-"""From records to a cluster and a trace for the simulator. Run times come from what was measured, and nowhere else."""
+"""Turns records into a cluster and a trace for the simulator. Run times come only from what was measured."""
 
 from dataclasses import replace
 

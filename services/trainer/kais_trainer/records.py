@@ -1,4 +1,4 @@
-"""The most recent requests of the cluster: when they came, how large they were and how long they ran."""
+"""Records the most recent requests of the cluster: when they came, how large they were and how long they ran."""
 
 import logging
 import time
@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 
 
 class Traffic(NamedTuple):
+    """Holds some of the recorded requests."""
+
     rows: np.ndarray  # of RECORD, in order of arrival
     names: tuple[str, ...]
 
@@ -46,7 +48,7 @@ class Traffic(NamedTuple):
 
 
 class Records:
-    """Its clock goes on from the last record after a restart."""
+    """Keeps the newest requests, within a bound. Its clock goes on from the last record after a restart."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock, self._origin = clock, clock()

@@ -1,4 +1,4 @@
-"""Which model is in service. Every change is checked, then stored, and only then announced."""
+"""Decides which model is in service. Every change is checked, then stored, and only then announced."""
 
 import asyncio
 import logging
@@ -7,15 +7,17 @@ from typing import NamedTuple
 from kais.errors import InputError
 from kais.networks.file import check_fits, checksum, is_shipped, misfit, model_to_bytes
 from kais.networks.model import Model
-from kais.rpc import metrics
-from kais.rpc.pulse import Pulse
-from kais.rpc.site import Site
+from kais.runtime import metrics
+from kais.runtime.context import ServiceContext
+from kais.runtime.notifier import Notifier
 from kais_trainer.store import Store
 
 log = logging.getLogger(__name__)
 
 
 class Release(NamedTuple):
+    """Holds a model in service, ready to be sent."""
+
     model: Model
     data: bytes
     checksum: str
@@ -26,29 +28,32 @@ class Release(NamedTuple):
 
 
 class Releases:
-    """Hold `lock` over each change, and over the look at `current` that it depends on."""
+    """Promotes, refuses and rolls back versions.
 
-    def __init__(self, site: Site, store: Store) -> None:
+    Hold `lock` over each change, and over the look at `current` that it depends on.
+    """
+
+    def __init__(self, context: ServiceContext, store: Store) -> None:
         self.store, self.lock = store, asyncio.Lock()
         self.current: Release | None = None
         self.explore = False
-        self.changed = Pulse()
-        self._site = site
+        self.changed = Notifier()
+        self._context = context
 
     @property
     def fits(self) -> bool:
         """There is a model in service, and no change to the cluster has outgrown it."""
-        return self.current is not None and not misfit(self.current.model, self._site.cluster)
+        return self.current is not None and not misfit(self.current.model, self._context.cluster)
 
     def set_explore(self, explore: bool) -> None:
         self.explore = explore
-        self.changed.fire()
+        self.changed.notify()
 
     async def open(self) -> None:
         """Serve what served before, unless the trainer was given another model to start with. There may be none."""
         self.current = None
-        start = self._site.model
-        if start and misfit(start, self._site.cluster):  # the cluster has changed since
+        start = self._context.model
+        if start and misfit(start, self._context.cluster):  # the cluster has changed since
             start = None
         goes_on = start is None or checksum(start.params) == self.store.index.started_with
         if goes_on and (release := await self._first_usable(self.store.index.served)):
@@ -62,7 +67,7 @@ class Releases:
             await asyncio.to_thread(self.store.note_start, checksum(start.params))
 
     async def add(self, model: Model, source: str) -> int:
-        check_fits(model, self._site.cluster, source, self._site.policy.learned)
+        check_fits(model, self._context.cluster, source, self._context.policy.learned)
         return await asyncio.to_thread(self.store.add, model, source)
 
     async def promote(self, version: int, reason: str, rate_to_keep: float | None = None) -> None:
@@ -93,10 +98,10 @@ class Releases:
 
     def _load(self, version: int) -> Release:
         model = self.store.load(version)
-        check_fits(model, self._site.cluster, f"version {version}", self._site.policy.learned)
+        check_fits(model, self._context.cluster, f"version {version}", self._context.policy.learned)
         return Release(model, model_to_bytes(model), checksum(model.params))
 
     def _serve(self, release: Release) -> None:
         self.current = release
         log.info("version %d of the model is in service", release.model.version)
-        self.changed.fire()
+        self.changed.notify()

@@ -1,4 +1,4 @@
-"""How `kais` learns from the running cluster: record, train in the simulator, validate on later traffic, watch."""
+"""Trains `kais` on the running cluster: it records, trains in the simulator, validates, and watches."""
 
 import asyncio
 import math
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from kais.errors import KaisError
 from kais.networks.model import Model
-from kais.rpc.site import Site
+from kais.runtime.context import ServiceContext
 from kais.training.learner import Budget
 from kais.v1.trainer_pb2 import FrameRecord
 from kais_trainer.progress import Phase, Progress
@@ -15,7 +15,7 @@ from kais_trainer.records import Records
 from kais_trainer.releases import Releases
 from kais_trainer.worker import working
 
-TRAIN, JUDGE = "kais_trainer.jobs:train", "kais_trainer.jobs:judge"
+TRAIN, EVALUATE = "kais_trainer.jobs:train", "kais_trainer.jobs:evaluate"
 LEAST_REQUESTS = 500  # in each phase
 MOST_STEPS = 60
 ROUNDS_REMEMBERED = 3  # a round trains on the traffic of this many
@@ -24,7 +24,7 @@ LOOK_SECONDS = 0.5
 
 
 class Mark(NamedTuple):
-    """A moment in the records."""
+    """Marks a moment in the records."""
 
     time: float
     requests: int
@@ -38,8 +38,12 @@ def has_fallen(rate_to_keep: float, on_time: int, requests: int) -> bool:
 
 
 class Rounds:
-    def __init__(self, site: Site, releases: Releases, records: Records, progress: Progress, every: float) -> None:
-        self._site, self._releases, self._records, self._progress = site, releases, records, progress
+    """Runs one round of learning after another."""
+
+    def __init__(
+        self, context: ServiceContext, releases: Releases, records: Records, progress: Progress, every: float
+    ) -> None:
+        self._context, self._releases, self._records, self._progress = context, releases, records, progress
         self._every = every
 
     async def run(self) -> None:
@@ -67,7 +71,7 @@ class Rounds:
         self._progress.enter("training")
         traffic = self._records.since(began.time - (ROUNDS_REMEMBERED - 1) * self._every)
         seed = max(self._releases.store.index.entries)
-        world = self._site.cluster, began.frame, traffic
+        world = self._context.cluster, began.frame, traffic
         async with working(TRAIN, world, self._serving, seed, Budget(MOST_STEPS, self._every / 2)) as worker:
             while not isinstance(message := await worker.receive(), Model):
                 self._progress.fraction, throughput_rate = message
@@ -80,8 +84,8 @@ class Rounds:
         releases, serving, later = self._releases, self._serving, self._records.since(cut.time)
         try:
             candidate = await asyncio.to_thread(releases.store.load, version)
-            world = self._site.cluster, cut.frame, later
-            async with working(JUDGE, world, self._site.policy, candidate, serving) as worker:
+            world = self._context.cluster, cut.frame, later
+            async with working(EVALUATE, world, self._context.policy, candidate, serving) as worker:
                 is_win, gain = await worker.receive()
             reason = f"{gain} against version {serving.version}, on {len(later.rows)} later requests"
         except KaisError as error:
@@ -108,7 +112,7 @@ class Rounds:
                 if before is None:
                     return
                 if requests >= LEAST_REQUESTS and has_fallen(before, on_time, requests):
-                    reason = f"the live throughput rate fell from {before:.3f} to {on_time / requests:.3f}"
+                    reason = f"the live share answered in time fell from {before:.3f} to {on_time / requests:.3f}"
                     await releases.roll_back(reason)
                     self._progress.say(f"rolled back version {version}: {reason}")
                     return

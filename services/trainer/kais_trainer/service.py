@@ -1,15 +1,15 @@
-"""The trainer: the store of models, the records of traffic, and the learning that joins them."""
+"""Puts the trainer's parts together."""
 
 import asyncio
 import logging
 
 from kais.cluster.model import CLOUD_NAME
 from kais.errors import KaisError
-from kais.rpc.servers import Server
-from kais.rpc.site import Role, Site
-from kais.rpc.tasks import Tasks
 from kais.runs.run import Outcome
+from kais.runtime.context import Role, ServiceContext
+from kais.runtime.tasks import Tasks
 from kais.storage import write_atomically
+from kais.transport.servers import Server
 from kais.v1.trainer_pb2 import SendExperienceRequest
 from kais.v1.trainer_pb2_grpc import add_TrainerServiceServicer_to_server
 from kais_trainer.online import Online, start_untrained
@@ -28,23 +28,28 @@ log = logging.getLogger(__name__)
 
 
 class Trainer:
-    """`learn_every` is the length of a round of learning, in seconds. With 0 it only keeps and hands out models."""
+    """Keeps the store of models and the records of traffic, and learns from one into the other.
 
-    def __init__(self, site: Site, learn_every: float = 600.0) -> None:
-        self._site, self._learns = site, bool(learn_every and site.policy.learned)
-        self._records_file, self._saved = site.state / "records.safetensors", 0
+    `learn_every` is the length of a round of learning, in seconds. With 0 it only keeps and hands out models.
+    """
+
+    def __init__(self, context: ServiceContext, learn_every: float = 600.0) -> None:
+        self._context, self._learns = context, bool(learn_every and context.policy.learned)
+        self._records_file, self._saved = context.state / "records.safetensors", 0
         self.records, self._progress, self._tasks = Records(), Progress(), Tasks()
-        self._releases = Releases(site, Store(site.state / "models" / (site.policy.learned or "none")))
-        self._rounds = Rounds(site, self._releases, self.records, self._progress, learn_every)
-        self._online = Online(site, self._releases, self._progress, learn_every)
-        self.server = Server(site, Role.TRAINER)
-        validates = self._learns and site.policy.learned == "kais"
-        servicer = Servicer(site, self._releases, self.records, self._progress, self._tasks, self._hear, validates)
+        self._releases = Releases(context, Store(context.state / "models" / (context.policy.learned or "none")))
+        self._rounds = Rounds(context, self._releases, self.records, self._progress, learn_every)
+        self._online = Online(context, self._releases, self._progress, learn_every)
+        self.server = Server(context, Role.TRAINER)
+        validates = self._learns and context.policy.learned == "kais"
+        servicer = Servicer(
+            context, self._releases, self.records, self._progress, self._tasks, self._receive, validates
+        )
         self.server.add(add_TrainerServiceServicer_to_server, servicer, CALLERS)
 
     async def start(self) -> None:
         await self.server.start(serving=False)
-        if self._site.policy.learned:
+        if self._context.policy.learned:
             if self._learns:
                 self.records.load(self._records_file)
                 self._tasks.repeat(self._save_records, SAVE_SECONDS)
@@ -64,8 +69,8 @@ class Trainer:
         async with self._releases.lock:
             if not self._releases.fits:
                 await self._releases.open()
-            if not self._releases.current and self._site.policy.learned == "paper":
-                await start_untrained(self._site.cluster, self._releases)
+            if not self._releases.current and self._context.policy.learned == "paper":
+                await start_untrained(self._context.cluster, self._releases)
         if not self._releases.current:
             raise KaisError("there is no usable model. Give one with `kais model promote FILE`")
 
@@ -73,7 +78,7 @@ class Trainer:
         try:
             await self._open()
             if self._learns:
-                await (self._online if self._site.policy.learned == "paper" else self._rounds).run()
+                await (self._online if self._context.policy.learned == "paper" else self._rounds).run()
         except Exception as error:
             self._progress.enter("off")
             self._progress.say(f"learning stopped, and will start again: {error}", logging.WARNING)
@@ -81,8 +86,8 @@ class Trainer:
                 log.exception("learning failed")
             await asyncio.sleep(RETRY_SECONDS)
 
-    def _hear(self, experience: SendExperienceRequest) -> None:
-        cluster, requests, is_cloud = self._site.cluster, experience.requests, experience.host == CLOUD_NAME
+    def _receive(self, experience: SendExperienceRequest) -> None:
+        cluster, requests, is_cloud = self._context.cluster, experience.requests, experience.host == CLOUD_NAME
         if not self._learns or not (is_cloud or experience.host in cluster.eap_index):
             return
         if not is_cloud:

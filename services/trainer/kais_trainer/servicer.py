@@ -1,4 +1,4 @@
-"""The trainer's calls, and who may make them."""
+"""Serves the trainer's calls, and says who may make them."""
 
 import asyncio
 import time
@@ -10,10 +10,10 @@ import grpc
 
 from kais.errors import InputError, KaisError
 from kais.networks.file import model_from_bytes
-from kais.rpc.servers import EVERYONE, require_host
-from kais.rpc.site import Site
-from kais.rpc.tasks import Tasks
-from kais.rpc.tls import Tier
+from kais.runtime.context import ServiceContext
+from kais.runtime.tasks import Tasks
+from kais.security.tls import Tier
+from kais.transport.servers import EVERYONE, require_host
 from kais.v1 import trainer_pb2 as pb
 from kais_trainer.progress import Progress
 from kais_trainer.records import Records
@@ -29,30 +29,32 @@ CALLERS = {
 }
 LONGEST_TEXT = 500
 BY_HAND = "an operator chose it"
-Context = grpc.aio.ServicerContext
+Rpc = grpc.aio.ServicerContext
 Result = TypeVar("Result")
 
 
 @dataclass
 class Servicer:
-    _site: Site
+    """Implements `TrainerService`."""
+
+    _context: ServiceContext
     _releases: Releases
     _records: Records
     _progress: Progress
     _tasks: Tasks
-    _hear: Callable[[pb.SendExperienceRequest], None]
+    _receive: Callable[[pb.SendExperienceRequest], None]
     _validates: bool
     _consumers: dict[object, pb.ModelConsumer] = field(default_factory=dict)
 
     async def FollowModel(
-        self, reports: AsyncIterator[pb.FollowModelRequest], context: Context
+        self, reports: AsyncIterator[pb.FollowModelRequest], rpc: Rpc
     ) -> AsyncIterator[pb.FollowModelResponse]:
         """One offer for each report, so that a slow consumer skips versions instead of queueing them."""
         releases, call = self._releases, object()
         offered, explore = None, False
         try:
             async for report in reports:
-                await require_host(context, report.consumer.host)
+                await require_host(rpc, report.consumer.host)
                 report.consumer.problem = report.consumer.problem[:LONGEST_TEXT]
                 self._consumers[call] = report.consumer
                 offered = offered or (report.consumer.version, report.checksum)
@@ -66,15 +68,15 @@ class Servicer:
         finally:
             self._consumers.pop(call, None)
 
-    async def SendExperience(self, request: pb.SendExperienceRequest, context: Context) -> pb.SendExperienceResponse:
-        await require_host(context, request.host)
+    async def SendExperience(self, request: pb.SendExperienceRequest, rpc: Rpc) -> pb.SendExperienceResponse:
+        await require_host(rpc, request.host)
         try:
-            self._hear(request)
+            self._receive(request)
         except InputError as error:
-            await _refuse(context, error)
+            await _refuse(rpc, error)
         return pb.SendExperienceResponse()
 
-    async def PublishModel(self, request: pb.PublishModelRequest, context: Context) -> pb.PublishModelResponse:
+    async def PublishModel(self, request: pb.PublishModelRequest, rpc: Rpc) -> pb.PublishModelResponse:
         async def publish() -> int:
             source = request.source[:LONGEST_TEXT] or "published"
             model = await asyncio.to_thread(model_from_bytes, request.model, source)
@@ -85,21 +87,21 @@ class Servicer:
                 await self._releases.promote(version, BY_HAND)
             return version
 
-        return pb.PublishModelResponse(version=await self._change(publish, context))
+        return pb.PublishModelResponse(version=await self._change(publish, rpc))
 
-    async def PromoteModel(self, request: pb.PromoteModelRequest, context: Context) -> pb.PromoteModelResponse:
-        await self._change(lambda: self._releases.promote(request.version, BY_HAND), context)
+    async def PromoteModel(self, request: pb.PromoteModelRequest, rpc: Rpc) -> pb.PromoteModelResponse:
+        await self._change(lambda: self._releases.promote(request.version, BY_HAND), rpc)
         return pb.PromoteModelResponse()
 
-    async def RollbackModel(self, request: pb.RollbackModelRequest, context: Context) -> pb.RollbackModelResponse:
-        version = await self._change(lambda: self._releases.roll_back("by an operator"), context)
+    async def RollbackModel(self, request: pb.RollbackModelRequest, rpc: Rpc) -> pb.RollbackModelResponse:
+        version = await self._change(lambda: self._releases.roll_back("by an operator"), rpc)
         return pb.RollbackModelResponse(version=version)
 
-    async def GetTraining(self, request: pb.GetTrainingRequest, context: Context) -> pb.GetTrainingResponse:
+    async def GetTraining(self, request: pb.GetTrainingRequest, rpc: Rpc) -> pb.GetTrainingResponse:
         progress, current = self._progress, self._releases.current
         consumers = {(consumer.role, consumer.host): consumer for consumer in self._consumers.values()}
         return pb.GetTrainingResponse(
-            policy=self._site.policy.learned or "",
+            policy=self._context.policy.learned or "",
             serving=current.model.version if current else 0,
             phase=progress.phase,
             progress=progress.fraction,
@@ -114,7 +116,7 @@ class Servicer:
             consumers=[consumers[key] for key in sorted(consumers)],
         )
 
-    async def _change(self, change: Callable[[], Awaitable[Result]], context: Context) -> Result:
+    async def _change(self, change: Callable[[], Awaitable[Result]], rpc: Rpc) -> Result:
         """It is finished even if its caller leaves, or the store and the consumers could disagree."""
 
         async def locked() -> Result | KaisError:
@@ -124,13 +126,13 @@ class Servicer:
             except KaisError as error:
                 return error
 
-        if not self._site.policy.learned:
-            await _refuse(context, InputError(f"the cluster's policy, {self._site.policy.name}, uses no model"))
+        if not self._context.policy.learned:
+            await _refuse(rpc, InputError(f"the cluster's policy, {self._context.policy.name}, uses no model"))
         if isinstance(result := await asyncio.shield(self._tasks.spawn(locked())), KaisError):
-            await _refuse(context, result)
+            await _refuse(rpc, result)
         return result
 
 
-async def _refuse(context: Context, error: KaisError) -> NoReturn:
+async def _refuse(rpc: Rpc, error: KaisError) -> NoReturn:
     code = grpc.StatusCode.INVALID_ARGUMENT if isinstance(error, InputError) else grpc.StatusCode.FAILED_PRECONDITION
-    await context.abort(code, str(error)[: 2 * LONGEST_TEXT])
+    await rpc.abort(code, str(error)[: 2 * LONGEST_TEXT])

@@ -1,4 +1,4 @@
-"""The versions of a cluster's model, on disk: a file for each, and an index that says which one serves."""
+"""Stores the versions of a cluster's model: a file for each, and an index that says which one serves."""
 
 import contextlib
 import dataclasses
@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 
 class Entry(BaseModel):
+    """Describes one stored version."""
+
     source: str
     added: float
     state: State = "candidate"
@@ -29,6 +31,8 @@ class Entry(BaseModel):
 
 
 class Index(BaseModel):
+    """Is the content of index.json."""
+
     format: Literal[1] = 1
     entries: dict[int, Entry] = {}
     served: list[int] = []  # the last one serves, and a rollback goes to the one before it
@@ -37,7 +41,10 @@ class Index(BaseModel):
 
 
 class Store:
-    """A change is made to a copy of the index, which takes effect only once it is on disk."""
+    """Adds versions, and changes their states.
+
+    A change is made to a copy of the index, which takes effect only once it is on disk.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder

@@ -1,4 +1,4 @@
-"""The child process in which the trainer learns, so that JAX's memory is held only while there is work for it.
+"""Runs the child process in which the trainer learns, so that JAX's memory is held only while it is needed.
 
 A job is a generator. Its arguments, the messages for its inbox and all that it yields cross a pair of private pipes.
 """
@@ -24,6 +24,8 @@ BACKLOG_BYTES = 16 * 2**20  # waiting for the pipe
 
 
 class Worker:
+    """Exchanges messages with one job's process."""
+
     def __init__(self, process: asyncio.subprocess.Process) -> None:
         assert process.stdin and process.stdout
         self._process, self._input, self._output = process, process.stdin, process.stdout

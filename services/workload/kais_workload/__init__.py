@@ -1,1 +1,1 @@
-"""The workload service."""
+"""The workload is the synthetic service, which echoes each request after its run time."""

@@ -1,4 +1,4 @@
-"""An HTTP echo on bare sockets. Dozens start at once on one machine, so it imports next to nothing."""
+"""Serves an HTTP echo on bare sockets. Dozens start at once on one machine, so it imports next to nothing."""
 
 import contextlib
 import select
@@ -17,6 +17,8 @@ FUEL = bytes(range(256)) * 1024  # zlib lets go of the GIL for a buffer this lon
 
 
 class EchoServer:
+    """Answers each request with its own body, once it has run for its time."""
+
     def __init__(self, host: str, port: int, run_time: float, burn_cpu: float = 0.0, burn_memory: int = 0) -> None:
         self._run_time, self._burn_cpu = run_time, burn_cpu
         self._ballast = b"\1" * burn_memory

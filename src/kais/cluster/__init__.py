@@ -1,1 +1,1 @@
-"""The cluster file, and the cluster that it describes."""
+"""Reads the cluster file, and defines the cluster that it describes."""

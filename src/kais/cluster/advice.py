@@ -1,4 +1,4 @@
-"""What is allowed in a cluster file, and will hurt."""
+"""Warns of what a cluster file may say, but will hurt."""
 
 from collections.abc import Iterator
 

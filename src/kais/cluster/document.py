@@ -1,4 +1,4 @@
-"""YAML as plain text, lists and maps that remember their lines, within limits."""
+"""Reads YAML as plain text, lists and maps that remember their lines, within limits."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -21,7 +21,10 @@ _TOO_DEEP = f"is nested deeper than the limit of {MAX_DEPTH} levels"
 
 @dataclass
 class Value:
-    """Scalars stay text, so that `no`, `1.10` and `010` are not changed before it is known what they are for."""
+    """Holds one YAML value, and its line.
+
+    Scalars stay text, so that `no`, `1.10` and `010` are not changed before it is known what they are for.
+    """
 
     line: int
     text: str | None = None

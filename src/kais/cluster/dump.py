@@ -1,4 +1,4 @@
-"""Writing a cluster as a file that reads back the same."""
+"""Writes a cluster as a file that reads back the same."""
 
 from dataclasses import fields
 from typing import Any

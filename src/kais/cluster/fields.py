@@ -1,4 +1,4 @@
-"""The kinds of value in a cluster file: how each is read, bounded, and described to editors."""
+"""Defines the kinds of value in a cluster file: how each is read, bounded, and described to editors."""
 
 import re
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Reading a cluster file. Any fault becomes one message with the line, the cause and the likely fix."""
+"""Reads a cluster file. Any fault becomes one message with the line, the cause and the likely fix."""
 
 from collections.abc import Iterator
 from pathlib import Path

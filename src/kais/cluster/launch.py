@@ -1,4 +1,4 @@
-"""The command and environment that start one replica, the same under every back end."""
+"""Makes the command and environment that start one replica, the same under every back end."""
 
 from kais.cluster.model import Service
 

@@ -1,4 +1,4 @@
-"""A cluster as the rest of the program sees it: seconds, bytes, bytes a second and cores."""
+"""Defines a cluster as the rest of the program sees it, in seconds, bytes, bytes a second and cores."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,13 +10,15 @@ DEFAULT_WAN_PRICE = 0.125
 
 @dataclass(frozen=True)
 class Link:
+    """Describes a network link."""
+
     latency: float  # one way
     bandwidth: float
 
 
 @dataclass(frozen=True)
 class Network:
-    """The links. The defaults are the paper's, and are only assumed where a cluster file gives none."""
+    """Describes the links. The defaults are the paper's, and are only assumed where a cluster file gives none."""
 
     lan: Link = Link(0.002, 1e9 / 8)
     wan: Link = Link(0.1, 100e6 / 8)
@@ -25,13 +27,15 @@ class Network:
 
 @dataclass(frozen=True)
 class Timing:
+    """Sets the two time scales: state is shared each slot, and replicas are placed each frame."""
+
     slot: float = 0.25
     frame: float = 25.0
 
 
 @dataclass(frozen=True)
 class Profile:
-    """How a service behaves. It is the truth of the world: no policy may read `run_time`."""
+    """Describes how a service behaves. It is the truth of the world: no policy may read `run_time`."""
 
     run_time: float
     payload: int = 1000
@@ -42,6 +46,8 @@ class Profile:
 
 @dataclass(frozen=True)
 class Service:
+    """Describes a service: what it needs, how a replica is started, and how its requests are treated."""
+
     name: str
     cpu: float  # per running request
     memory: int  # per replica
@@ -69,6 +75,8 @@ class Service:
 
 @dataclass(frozen=True)
 class Node:
+    """Describes an edge node."""
+
     name: str
     eap: str
     cpu: float
@@ -81,19 +89,23 @@ class Node:
 
 @dataclass(frozen=True)
 class Cloud:
+    """Describes the cloud's capacity."""
+
     cpu: float
     speed: float | None = None
 
 
 @dataclass(frozen=True)
 class Cluster:
+    """Describes an edge cluster: its services, eAPs, nodes and cloud."""
+
     name: str
     services: tuple[Service, ...]
     eaps: tuple[str, ...]
     nodes: tuple[Node, ...]
     cloud: Cloud
     timing: Timing = Timing()
-    network: Network | None = None  # None: a local testbed imposes nothing
+    network: Network | None = None  # None: a local testbed emulates nothing
     wan_price: float = DEFAULT_WAN_PRICE  # the throughput rate that a WAN in full use is worth
     max_payload: int = 64 * 2**20
 

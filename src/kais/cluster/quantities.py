@@ -1,4 +1,4 @@
-"""Quantities as people spell them, to and from seconds, bytes, bytes a second and cores."""
+"""Converts quantities as people spell them to and from seconds, bytes, bytes a second and cores."""
 
 import re
 from decimal import Decimal

@@ -1,4 +1,4 @@
-"""What must hold between the parts of a cluster file."""
+"""Checks what must hold between the parts of a cluster file."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -14,6 +14,8 @@ _REAL_ONLY = ("protocol", "image", "port", "command", "env", "ready", "grpc_serv
 
 
 class Finding(NamedTuple):
+    """Names a fault or a warning, and its place in the file."""
+
     place: Place
     cause: str
     earlier: Place | None = None  # the other half of a duplicate

@@ -1,4 +1,4 @@
-"""The keys of a cluster file. The docstrings here are what editors show."""
+"""Defines the keys of a cluster file. The docstrings here are what editors show."""
 
 from typing import Annotated, Any
 
@@ -12,10 +12,14 @@ MAX_NODES = 10_000
 
 
 class Section(BaseModel):
+    """Is the base of every map in the file, and refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True, defer_build=True)
 
 
 class Timing(Section):
+    """Sets how often state is shared, and how often replicas are placed."""
+
     slot: fields.Period = model.Timing.slot
     """How often state is shared. Default: 250ms."""
     frame: fields.Period = model.Timing.frame
@@ -23,6 +27,8 @@ class Timing(Section):
 
 
 class Link(Section):
+    """Gives a link's latency and bandwidth."""
+
     latency: fields.Delay
     """One way, such as 2ms."""
     bandwidth: fields.Bandwidth
@@ -30,6 +36,8 @@ class Link(Section):
 
 
 class Network(Section):
+    """Gives the links between clients, eAPs, nodes and the cloud."""
+
     lan: Link | None = None
     """From an eAP to any edge node. Default: 2ms and 1Gbps."""
     wan: Link | None = None
@@ -39,6 +47,8 @@ class Network(Section):
 
 
 class Cloud(Section):
+    """Gives the cloud's capacity."""
+
     cpu: fields.Cores
     """The cores that the cloud may use for this cluster."""
     speed: fields.Factor = None
@@ -46,6 +56,8 @@ class Cloud(Section):
 
 
 class Resources(Section):
+    """Gives the CPU and the memory that a service needs."""
+
     cpu: fields.Cores
     """What each running request takes, such as 500m."""
     memory: fields.Memory
@@ -53,6 +65,8 @@ class Resources(Section):
 
 
 class Profile(Section):
+    """Says how a service behaves, for the simulator."""
+
     run_time: fields.Duration
     """The mean time of a request on a node of speed 1."""
     payload: fields.Size = model.Profile.payload
@@ -66,11 +80,15 @@ class Profile(Section):
 
 
 class Synthetic(Profile):
+    """Says how the built-in stand-in behaves."""
+
     burn: bool = False
     """Use real CPU and memory instead of waiting."""
 
 
 class Service(Section):
+    """Describes a service that clients can ask for."""
+
     name: fields.Name
     """What clients ask for."""
     resources: Resources
@@ -109,6 +127,8 @@ class Service(Section):
 
 
 class Node(Section):
+    """Describes an edge node."""
+
     name: fields.NodeName
     cpu: fields.Cores
     """The cores that requests may use."""
@@ -125,20 +145,22 @@ class Node(Section):
 
 
 class Eap(Section):
+    """Describes an edge access point and its nodes."""
+
     name: fields.Name
     nodes: Annotated[list[Node], Field(max_length=MAX_NODES)] = []
     """May be left out where Kubernetes discovers the nodes."""
 
 
 class ClusterFile(Section):
-    """A KaiS cluster: its services, its edge access points with their nodes, and its cloud."""
+    """Describes a KaiS cluster: its services, its edge access points with their nodes, and its cloud."""
 
     version: int = 1
     """The version of this format. Default: 1."""
     name: fields.Name = "kais"
     timing: Timing | None = None
     network: Network | None = None
-    """The links that the simulator and local testbeds impose. A real deployment measures its own."""
+    """The links that the simulator and local testbeds emulate. A real deployment measures its own."""
     cloud: Cloud
     wan_price: fields.Price = model.DEFAULT_WAN_PRICE
     """The throughput rate that is worth giving up to keep the whole WAN free. Default: 0.125."""

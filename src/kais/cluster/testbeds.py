@@ -1,4 +1,4 @@
-"""The cluster files that come with the package."""
+"""Loads the cluster files that come with the package."""
 
 from importlib.resources import files
 

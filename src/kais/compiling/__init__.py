@@ -15,7 +15,7 @@ import numpy as np
 from numba.extending import overload
 
 from kais.compiling import references
-from kais.scheduling import candidates, dequeue, tables
+from kais.scheduling import dequeue, features, tables
 
 # Compiled code allocates nothing. Without reference counts, passing named state between small functions is free.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -23,8 +23,8 @@ OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Compiled code cannot call a user's function, so it leaves that branch out.
 COMPILED_AS: dict[Any, Any] = {dequeue.priority: dequeue.built_in_priority}
 
-# The actor's sums may be reordered, so that they use vector instructions. All else is exact, as it is in Python.
-REORDERED: dict[Any, set[str]] = {candidates.corrections: {"reassoc", "contract", "nsz"}}
+# The actor's sums may use fused multiply-adds. All else is exact, as it is in Python.
+FAST_MATH: dict[Any, set[str]] = {features.corrections: {"contract"}}
 
 _lock = threading.Lock()
 _registered: set[FunctionType] = set()
@@ -54,7 +54,7 @@ def _kind(value: Any) -> object:
 def _dispatcher(function: FunctionType) -> Any:
     called = _called_by(function, set())
     for callee in called - _registered - {tables.by_reference}:
-        options = OPTIONS | {"forceinline": True, "fastmath": REORDERED.get(callee, False)}
+        options = OPTIONS | {"forceinline": True, "fastmath": FAST_MATH.get(callee, False)}
         overload(callee, jit_options=options, strict=False)(_body(COMPILED_AS.get(callee, callee)))
     _registered.update(called)
     # numba notices changes to the outermost function's file alone, so each version of the sources gets its own folder.

@@ -1,1 +1,1 @@
-"""The evaluation of the paper, repeated in the simulator."""
+"""Repeats the paper's evaluation in the simulator."""

@@ -1,10 +1,12 @@
-"""What an experiment is made of: models to train, and trials to measure. Equal ones are run only once."""
+"""Defines the parts of an experiment: models to train, and trials to measure. Equal ones are run only once."""
 
 from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
 class Size:
+    """Sets the budget of a run of the experiments."""
+
     name: str
     cluster: str  # a testbed
     large: str  # the second testbed, for the encoders
@@ -33,6 +35,8 @@ CHANGING = ("p1", "p2", "p3", RAW)
 
 @dataclass(frozen=True)
 class Conditions:
+    """Sets the cluster, the traffic and the time scales of a training or a trial."""
+
     large: bool = False
     patterns: tuple[str, ...] = (RAW,)  # one after another
     paced: bool = False  # one dispatch per eAP per slot, under traffic that is light enough for it
@@ -43,6 +47,8 @@ class Conditions:
 
 @dataclass(frozen=True)
 class Training:
+    """Describes one `paper` model to train."""
+
     conditions: Conditions = Conditions()
     policy: str = "paper"
     encoder: str = "gpg"
@@ -52,6 +58,8 @@ class Training:
 
 @dataclass(frozen=True)
 class Trial:
+    """Describes one measurement of a policy."""
+
     policy: str
     conditions: Conditions = Conditions()
     training: Training | None = None  # of its `paper` model; `kais` always has the shipped weights

@@ -1,4 +1,4 @@
-"""The state encoders that the paper compares with its own. Each feeds the same two policy networks."""
+"""Defines the state encoders that the paper compares with its own. Each feeds the same two policy networks."""
 
 from functools import cache, partial
 
@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from kais.cluster.model import Cluster
-from kais.networks import published
 from kais.networks.encoder import Embeddings
-from kais.networks.published import GNN_HIDDEN, POLICY_HIDDEN, Graph
-from kais.networks.published_flax import Array, Encoder, GpgNetwork, gnn_layer, three_tiers, upper_tiers, variables
+from kais.networks.paper import inference
+from kais.networks.paper.inference import GNN_HIDDEN, POLICY_HIDDEN, Graph
+from kais.networks.paper.modules import Array, Encoder, GpgNetwork, gnn_layer, three_tiers, upper_tiers, variables
 from kais.policies.cmmac import paper_params
 from kais.policies.gpg import Gpg, Values, softmax
 from kais.policies.interfaces import Context
@@ -102,15 +102,15 @@ def _apply(network: GpgNetwork, params: dict[str, Array], graph: Graph, node: in
 
 
 class EncodedGpg(Gpg):
-    """GPG behind any encoder. It runs the Flax definition itself, so it is for the simulator only."""
+    """Runs GPG behind any encoder. It runs the Flax definition itself, so it is for the simulator only."""
 
     needs_embeddings = False
 
     def __init__(self, context: Context, encoder: Encoder) -> None:
         super().__init__(context)
-        self._network = GpgNetwork(published.scaling_actions(len(context.cluster.services)), encoder)
+        self._network = GpgNetwork(inference.scaling_actions(len(context.cluster.services)), encoder)
 
     def values(self, view: View, embeddings: Embeddings | None) -> Values:
-        graph = published.graph(view, len(self.context.cluster.eaps))
+        graph = inference.graph(view, len(self.context.cluster.eaps))
         apply = partial(_apply, self._network, paper_params(self.context), graph)
         return np.asarray(apply(0)[0]), lambda node: np.asarray(apply(node)[1])[0]

@@ -1,4 +1,4 @@
-"""From measurements to verdicts on the paper's claims."""
+"""Turns measurements into verdicts on the paper's claims."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -20,12 +20,16 @@ Charts = dict[str, str]  # a title → SVG
 
 
 class Verdict(StrEnum):
+    """Says whether a claim held."""
+
     HELD = "held"
     FAILED = "did not hold"
     OPEN = "not shown"  # the interval allows either answer
 
 
 class Claim(NamedTuple):
+    """Sets one of the paper's claims beside our figure."""
+
     group: str
     claim: str
     ours: str
@@ -38,6 +42,8 @@ def rate_bars(results: Results, size: Size) -> Charts:
 
 @dataclass(frozen=True)
 class Experiment:
+    """Defines an experiment: its trials, and the claims and charts that come of them."""
+
     title: str
     authors: str  # what they found
     method: str

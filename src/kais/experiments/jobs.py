@@ -1,4 +1,4 @@
-"""One training, or one trial."""
+"""Runs one training, or one trial."""
 
 import time
 from collections.abc import Callable, Collection
@@ -13,7 +13,6 @@ from kais.experiments.encoders import EncodedGpg, encoder_named
 from kais.experiments.workloads import Workloads
 from kais.networks.model import Model
 from kais.policies.catalogue import resolve
-from kais.policies.cmmac import Cmmac
 from kais.policies.interfaces import Context
 from kais.runs.run import Outcome, Run
 from kais.scheduling.view import Request
@@ -21,9 +20,9 @@ from kais.simulation.engine import Stop
 from kais.simulation.simulate import Settings, prepare
 from kais.simulation.simulation import Simulation
 from kais.traces.trace import Trace
-from kais.training.algorithm import Algorithm1
-from kais.training.paper import episode_seconds, learn_from
-from kais.training.paper_settings import PaperSettings
+from kais.training.paper.algorithm import Algorithm1
+from kais.training.paper.learner import episode_seconds, learn_from
+from kais.training.paper.settings import PaperSettings
 
 Measures = dict[str, Any]  # each a number, or a list of them
 TIMED_REQUESTS = 50  # in each frame
@@ -55,7 +54,7 @@ def train(training: Training, stages: Collection[float], workloads: Workloads) -
         seconds = episode_seconds(cluster, settings.frames_at(episode / episodes))
         trace = workloads.requests(training.conditions, seconds, False, training.seed, episode)
         trial = Trial(training.policy, training.conditions, training, seed=training.seed * episodes + episode)
-        _learn(_simulation(trial, cluster, trace, algorithm.model), algorithm)
+        _learn(trial.policy, _simulation(trial, cluster, trace, algorithm.model), algorithm)
         models |= {stage: algorithm.model for stage in stages if round(stage * episodes) == episode + 1}
     return models
 
@@ -71,7 +70,7 @@ def measure(trial: Trial, model: Model | None, workloads: Workloads) -> Measures
             clips.append(_delays(simulation))
             continue
         if trial.learning and trial.training:
-            _learn(simulation, Algorithm1(cluster, model, trial.seed, settings_of(trial.training, size)))
+            _learn(trial.policy, simulation, Algorithm1(cluster, model, trial.seed, settings_of(trial.training, size)))
         simulation.run_until()
         frames = size.clip_frames * len(trial.conditions.patterns)
         clips.append(_figures(simulation.result(trial.policy), workloads.frame, frames))
@@ -93,9 +92,9 @@ def _simulation(trial: Trial, cluster: Cluster, trace: Trace, model: Model | Non
     return Simulation(cluster, trace, policy.make_dispatch(context), gpg, policy.make_dequeue(context), settings)
 
 
-def _learn(simulation: Simulation, algorithm: Algorithm1) -> None:
+def _learn(policy: str, simulation: Simulation, algorithm: Algorithm1) -> None:
     simulation.dispatch.context.explore = True
-    if isinstance(simulation.dispatch, Cmmac):
+    if resolve(policy).dispatch == "cmmac":
         learn_from(simulation, algorithm)
     else:  # nothing learns from a slot, so the engine need not stop at each
         simulation.run_until(simulation.trace.seconds)

@@ -1,4 +1,4 @@
-"""The experiments on what is learned: learning curves, load balancing, changing patterns and encoders."""
+"""Defines the experiments on what is learned: learning curves, load balancing, changing patterns and encoders."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""All nine experiments by name, and what a run of them leaves: results.json, report.html and the charts."""
+"""Lists the nine experiments, and writes what a run of them leaves: results.json, report.html and the charts."""
 
 import dataclasses
 import json
@@ -46,6 +46,8 @@ READING = (
 
 @dataclasses.dataclass(frozen=True)
 class Evaluation:
+    """Plans the trials of the chosen experiments, and reports their results."""
+
     names: Sequence[str]
     size: Size
     seeds: Sequence[int]

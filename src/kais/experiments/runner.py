@@ -19,12 +19,14 @@ from kais.parallel import run_all
 from kais.policies.catalogue import resolve
 from kais.storage import write_atomically
 from kais.traces.recordings import Recording
-from kais.training.paper_settings import PaperSettings
+from kais.training.paper.settings import PaperSettings
 
 Progress = Callable[[str, int, int], None]  # the phase, its jobs that are done, and all of its jobs
 
 
 class Runner:
+    """Runs the jobs whose results are not in its folder yet."""
+
     def __init__(self, size: Size, recordings: Sequence[Recording], folder: Path) -> None:
         self._workloads, self._folder = Workloads(size, recordings), folder
         rows = [(recording.requests, recording.batch_deadlines) for recording in recordings]

@@ -1,4 +1,4 @@
-"""The experiments on how requests are scheduled: delay, where, time scales, dequeue, and against the baselines."""
+"""Defines the experiments on scheduling: delay, where, time scales, dequeue, and against the baselines."""
 
 from collections.abc import Iterator
 from dataclasses import replace

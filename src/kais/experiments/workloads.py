@@ -1,4 +1,4 @@
-"""The clusters and requests that experiments run on."""
+"""Makes the clusters and requests that experiments run on."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -21,6 +21,8 @@ LEAST_ROWS = 100
 
 
 class Workloads:
+    """Gives each training and trial its cluster and its requests."""
+
     def __init__(self, size: Size, recordings: Sequence[Recording]) -> None:
         self.size = size
         self._testbeds = {False: testbed(size.cluster), True: testbed(size.large)}

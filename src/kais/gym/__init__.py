@@ -1,4 +1,4 @@
-"""The simulator as Gymnasium environments. Importing this package registers them."""
+"""Offers the simulator as Gymnasium environments. Importing this package registers them."""
 
 try:
     import gymnasium

@@ -1,4 +1,4 @@
-"""An agent that dispatches every request, at every eAP."""
+"""Defines the environment in which an agent dispatches every request, at every eAP."""
 
 from dataclasses import replace
 
@@ -18,7 +18,10 @@ from kais.traces.trace import Trace
 
 
 class DispatchEnv(EpisodeEnv):
-    """A step is one request. Action 0 is the cloud, 1 to N are the nodes, and the last one sheds it."""
+    """Lets an agent dispatch.
+
+    A step is one request. Action 0 is the cloud, 1 to N are the nodes, and the last one sheds it.
+    """
 
     part = "dispatch"
 

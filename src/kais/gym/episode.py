@@ -1,4 +1,4 @@
-"""What both environments share: an episode is one simulation, and the reward is the requests answered in time."""
+"""Defines what both environments share: an episode is one simulation, and the reward is its answers in time."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,7 +20,10 @@ Observation = dict[str, np.ndarray]
 
 
 class EpisodeEnv(gymnasium.Env[Observation, np.int64]):
-    """`policy` supplies the parts that the agent does not play. With no `trace`, each episode generates its own."""
+    """Runs one simulation as an episode.
+
+    `policy` supplies the parts that the agent does not play. With no `trace`, each episode generates its own.
+    """
 
     part: ClassVar[str]  # the one that the agent plays
 

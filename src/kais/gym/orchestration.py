@@ -1,4 +1,4 @@
-"""An agent that places the replicas."""
+"""Defines the environment in which an agent places the replicas."""
 
 from dataclasses import replace
 
@@ -18,7 +18,9 @@ NODES = slice(CLOUD + 1, None)
 
 
 class OrchestrationEnv(EpisodeEnv):
-    """A step is one move. The last action ends the frame's moves, as does reaching `moves` of them.
+    """Lets an agent place replicas.
+
+    A step is one move. The last action ends the frame's moves, as does reaching `moves` of them.
 
     The others are the cells of an array [add or remove, service, node], in order.
     """

@@ -1,1 +1,1 @@
-"""Models: their file, their Flax definitions, and their evaluation without JAX."""
+"""Defines the models, stores them, and evaluates them without JAX."""

@@ -1,4 +1,7 @@
-"""The GNN's three tiers (equation 10). Each encoder service runs one step; `encode` runs them all in one place."""
+"""Computes the GNN's three tiers (equation 10).
+
+Each encoder service runs one step; `encode` runs them all in one place.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,7 +14,7 @@ from kais.scheduling.view import View
 
 
 class Embeddings(NamedTuple):
-    """A node or an eAP that did not answer has a row of zeros."""
+    """Holds the GNN's output. A node or an eAP that did not answer has a row of zeros."""
 
     nodes: np.ndarray  # x: [target, width]; the cloud's row is unused
     eaps: np.ndarray  # y: [eap, width]

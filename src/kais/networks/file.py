@@ -1,4 +1,4 @@
-"""The model file: safetensors, whose one metadata entry holds the format's version, the policy and a checksum."""
+"""Reads and writes models as safetensors, whose one metadata entry has the format, the policy and a checksum."""
 
 import hashlib
 import json
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 MAX_MODEL_BYTES = 60 * 2**20
-SHIPPED = Path(__file__).with_name("kais.safetensors")
+SHIPPED = Path(__file__).parent / "kais" / "shipped.safetensors"
 Arrays = dict[str, np.ndarray]
 
 

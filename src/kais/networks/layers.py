@@ -1,4 +1,4 @@
-"""Multi-layer perceptrons without JAX, for the edge. `kais.networks.modules.Perceptron` is their Flax definition."""
+"""Evaluates multi-layer perceptrons without JAX, for the edge. `kais.networks.modules` defines them in Flax."""
 
 from collections.abc import Sequence
 from itertools import pairwise

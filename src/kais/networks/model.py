@@ -1,4 +1,4 @@
-"""A model in memory."""
+"""Defines a model in memory."""
 
 import importlib
 from dataclasses import dataclass, field
@@ -11,11 +11,11 @@ from kais.scheduling.view import View
 
 Params = dict[str, np.ndarray]  # Flax's tree, flattened: "f1/Dense_0/kernel"
 
-ARCHITECTURES = {"kais": "kais.networks.correction", "paper": "kais.networks.published"}
+ARCHITECTURES = {"kais": "kais.networks.kais.inference", "paper": "kais.networks.paper.inference"}
 
 
 class Architecture(Protocol):
-    """What each module in ARCHITECTURES defines, with NumPy alone."""
+    """Lists what each module in ARCHITECTURES defines, with NumPy alone."""
 
     POOLS_BY_MEAN: bool  # the encoder averages its messages, where the paper sums them
 
@@ -34,6 +34,8 @@ class Architecture(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """Holds the weights of one learned policy."""
+
     policy: str  # a key of ARCHITECTURES
     params: Params
     version: int = 0  # its number in a trainer's store; 0 outside one

@@ -1,4 +1,4 @@
-"""The Flax building block of every network."""
+"""Defines the Flax building block of every network."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import flax.linen as nn
 
 
 class Perceptron(nn.Module):
-    """ReLU between the layers, and nothing after the last. `widths` leaves out the input."""
+    """Applies dense layers, with ReLU between them and nothing after the last. `widths` leaves out the input."""
 
     widths: Sequence[int]
     starts_at_zero: bool = False

@@ -1,1 +1,1 @@
-"""The named policies, and the interfaces that the simulator and the services call them through."""
+"""Holds the named policies, and the interfaces that the simulator and the services call them through."""

@@ -1,4 +1,4 @@
-"""One decision of cMMAC's actor, in plain functions that allocate nothing, so that they can be compiled."""
+"""Makes one decision of cMMAC's actor, in plain functions that allocate nothing, so that they can be compiled."""
 
 import math
 from typing import NamedTuple
@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kais.cluster.model import Cluster
-from kais.networks.published import state_width, write_actor_state
+from kais.networks.paper.inference import state_width, write_actor_state
 from kais.scheduling.dispatch import allowed
 from kais.scheduling.view import CLOUD, Request, View
 
 
-class Diary(NamedTuple):
-    """A ring of decisions. One that is not kept is worked out in the row after the ring."""
+class ReplayBuffer(NamedTuple):
+    """Keeps the latest decisions in a ring. One that is not kept is worked out in the row after the ring."""
 
     written: np.ndarray
     time: np.ndarray
@@ -24,16 +24,18 @@ class Diary(NamedTuple):
 
 
 class Actor(NamedTuple):
+    """Holds the actor's weights, and the memory that it computes in."""
+
     kernels: tuple[np.ndarray, ...]
     biases: tuple[np.ndarray, ...]
     outputs: tuple[np.ndarray, ...]  # room for each layer's
-    diary: Diary
+    buffer: ReplayBuffer
     explores: bool
 
 
-def new_diary(cluster: Cluster, decisions: int) -> Diary:
+def new_buffer(cluster: Cluster, decisions: int) -> ReplayBuffer:
     rows = decisions + 1
-    return Diary(
+    return ReplayBuffer(
         written=np.zeros(1, np.int64),
         time=np.zeros(rows),
         eap=np.zeros(rows, np.int64),
@@ -47,27 +49,27 @@ def new_diary(cluster: Cluster, decisions: int) -> Diary:
 def choose(actor: Actor, view: View, request: Request, now: float, draw: float) -> int:
     """`draw` is uniform in [0, 1), and some target must pass the mask."""
     row = observe(actor, view, request, now)
-    forward(actor, actor.diary.state[row])
-    return act(actor.diary, row, actor.outputs[-1], draw)
+    forward(actor, actor.buffer.state[row])
+    return act(actor.buffer, row, actor.outputs[-1], draw)
 
 
 def observe(actor: Actor, view: View, request: Request, now: float) -> int:
-    """Enter the state and the mask in the diary, and return their row."""
-    diary = actor.diary
-    row = len(diary.time) - 1
+    """Enter the state and the mask in the replay buffer, and return their row."""
+    buffer = actor.buffer
+    row = len(buffer.time) - 1
     if actor.explores:
-        row = diary.written[0] % row
-        diary.written[0] += 1
-    write_actor_state(view, request, now, diary.state[row])
+        row = buffer.written[0] % row
+        buffer.written[0] += 1
+    write_actor_state(view, request, now, buffer.state[row])
     for target in range(len(view.targets)):
-        diary.mask[row, target] = allowed(view, request.service, target)
-    diary.time[row], diary.eap[row] = now, request.eap
-    diary.cloud_queue[row] = math.log1p(view.targets[CLOUD].queued)
+        buffer.mask[row, target] = allowed(view, request.service, target)
+    buffer.time[row], buffer.eap[row] = now, request.eap
+    buffer.cloud_queue[row] = math.log1p(view.targets[CLOUD].queued)
     return row
 
 
 def forward(actor: Actor, state: np.ndarray) -> None:
-    """`published.actor_logits`, into the last of the outputs. The loops are quick only when compiled."""
+    """`inference.actor_logits`, into the last of the outputs. The loops are quick only when compiled."""
     for layer in range(len(actor.kernels)):
         inputs = actor.outputs[layer - 1] if layer else state
         _rectified(inputs, actor.kernels[layer], actor.biases[layer], actor.outputs[layer])
@@ -88,13 +90,13 @@ def _rectified(inputs: np.ndarray, kernel: np.ndarray, bias: np.ndarray, outputs
         outputs[unit] = max(outputs[unit], 0.0)
 
 
-def act(diary: Diary, row: int, logits: np.ndarray, draw: float) -> int:
+def act(buffer: ReplayBuffer, row: int, logits: np.ndarray, draw: float) -> int:
     """A valid target, with the probability that equation 5 gives it."""
-    valid, total = diary.mask[row], 0.0
+    valid, total = buffer.mask[row], 0.0
     for target in range(len(valid)):
         total += float(logits[target]) if valid[target] else 0.0
     left = draw * total
     for target in range(len(valid)):
         if valid[target] and left >= 0:
-            left, diary.action[row] = left - float(logits[target]), target
-    return int(diary.action[row])
+            left, buffer.action[row] = left - float(logits[target]), target
+    return int(buffer.action[row])

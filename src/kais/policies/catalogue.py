@@ -1,4 +1,4 @@
-"""The policies by name."""
+"""Finds the policies by name."""
 
 import pkgutil
 from collections.abc import Callable, Collection
@@ -47,6 +47,8 @@ MODEL_OF_PART = {"kais": "kais", "cmmac": "paper", "gpg": "paper"}
 
 @dataclass(frozen=True)
 class Policy:
+    """Names a policy's three parts, and makes them."""
+
     dispatch: str
     orchestrate: str
     dequeue: str

@@ -1,15 +1,15 @@
-"""cMMAC's actor: the paper's dispatch."""
+"""Dispatches as the paper does, with cMMAC's actor."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from kais.errors import KaisError
-from kais.networks import published
 from kais.networks.model import Model, Params
-from kais.networks.published import ACTOR_HIDDEN
+from kais.networks.paper import inference
+from kais.networks.paper.inference import ACTOR_HIDDEN
 from kais.policies import actor
-from kais.policies.interfaces import Context, Dispatch
+from kais.policies.interfaces import Context, Dispatch, Kernel
 from kais.scheduling.view import Request, View, new_view
 
 MOST_DECISIONS_KEPT = 4096
@@ -31,7 +31,7 @@ class Cmmac(Dispatch):
         super().__init__(context)
         self._rng = np.random.default_rng(context.seed)
         self._choose: Callable[..., int] = self._choose_with_numpy
-        self._diary = actor.new_diary(context.cluster, MOST_DECISIONS_KEPT)
+        self._buffer = actor.new_buffer(context.cluster, MOST_DECISIONS_KEPT)
         self._unpacked: tuple[Model | None, actor.Actor] | None = None
 
     @property
@@ -41,11 +41,14 @@ class Cmmac(Dispatch):
             self._unpacked = model, self._actor_of(paper_params(self.context))
         return self._unpacked[1]
 
+    def compiled_kernel(self) -> Kernel:
+        return Kernel(actor.choose, self.network)
+
     def warm_up(self) -> None:
         from kais.compiling import compiled
 
         cluster = self.context.cluster
-        blank = self._actor_of({name: np.zeros(shape) for name, shape in published.shapes(cluster).items()})
+        blank = self._actor_of({name: np.zeros(shape) for name, shape in inference.shapes(cluster).items()})
         self._choose = compiled(actor.choose, blank, new_view(cluster), Request(0, 0, 1.0, 1.0), 0.0, 0.0)
 
     def choose(self, view: View, request: Request, now: float) -> int:
@@ -56,22 +59,22 @@ class Cmmac(Dispatch):
 
     def decisions(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The newest of those made since the last call, and their times."""
-        diary = self._diary
-        rows = np.arange(diary.written[0])[-MOST_DECISIONS_KEPT:] % MOST_DECISIONS_KEPT
-        diary.written[0] = 0
+        buffer = self._buffer
+        rows = np.arange(buffer.written[0])[-MOST_DECISIONS_KEPT:] % MOST_DECISIONS_KEPT
+        buffer.written[0] = 0
         names = ("eap", "state", "cloud_queue", "mask", "action") if len(rows) else ()
-        return {name: getattr(diary, name)[rows] for name in names}, diary.time[rows]
+        return {name: getattr(buffer, name)[rows] for name in names}, buffer.time[rows]
 
     def _choose_with_numpy(self, network: actor.Actor, view: View, request: Request, now: float, draw: float) -> int:
         row = actor.observe(network, view, request, now)
-        logits = published.actor_logits(paper_params(self.context), self._diary.state[row])
-        return actor.act(self._diary, row, logits, draw)
+        logits = inference.actor_logits(paper_params(self.context), self._buffer.state[row])
+        return actor.act(self._buffer, row, logits, draw)
 
     def _actor_of(self, params: Params) -> actor.Actor:
         kernels, biases = (
             tuple(np.array(params[f"actor/Dense_{n}/{part}"], np.float32) for n in range(len(ACTOR_HIDDEN) + 1))
             for part in ("kernel", "bias")
         )
-        if (len(kernels[0]), len(biases[-1])) != (self._diary.state.shape[1], self._diary.mask.shape[1]):
+        if (len(kernels[0]), len(biases[-1])) != (self._buffer.state.shape[1], self._buffer.mask.shape[1]):
             raise KaisError("the model was trained for other numbers of nodes or services")  # compiled code checks none
-        return actor.Actor(kernels, biases, tuple(map(np.zeros_like, biases)), self._diary, self.context.explore)
+        return actor.Actor(kernels, biases, tuple(map(np.zeros_like, biases)), self._buffer, self.context.explore)

@@ -1,4 +1,4 @@
-"""An autoscaler on requests in flight, as Knative's: a stable window, a panic window, and scaling to zero."""
+"""Scales on requests in flight, as Knative does: with a stable window, a panic window, and down to zero."""
 
 from collections import deque
 
@@ -20,14 +20,17 @@ SCALE_DOWN_DELAY = 900.0  # Knative's default is none, which floods the WAN with
 
 
 class Concurrency(Orchestration):
-    """The cloud stands in for Knative's activator: it serves a service that is at zero, and its requests count."""
+    """Scales each service by its requests in flight.
+
+    The cloud stands in for Knative's activator: it serves a service that is at zero, and its requests count.
+    """
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.period = PERIOD
         services = len(context.cluster.services)
         self._samples: deque[tuple[float, np.ndarray]] = deque()
-        self._wishes: deque[np.ndarray] = deque(maxlen=round(SCALE_DOWN_DELAY / PERIOD) + 1)
+        self._recommendations: deque[np.ndarray] = deque(maxlen=round(SCALE_DOWN_DELAY / PERIOD) + 1)
         self._arrivals = np.zeros(services)
         self._used_at = np.full(services, -np.inf)
         self._panicked_at = np.full(services, -np.inf)
@@ -50,11 +53,11 @@ class Concurrency(Orchestration):
         in_use = now - self._used_at < STABLE_WINDOW + ZERO_GRACE
         wanted = np.max([for_stable, ready // 2, in_use], axis=0)
         self._wanted = np.where(panicking, np.max([wanted, for_burst, self._wanted], axis=0), wanted).astype(int)
-        self._wishes.append(self._wanted)
-        wanted = np.max(self._wishes, axis=0)
+        self._recommendations.append(self._wanted)
+        wanted = np.max(self._recommendations, axis=0)
 
-        unheard = counts[:, ~view.targets.available].any(axis=1)  # its load may be where we cannot see it
-        wanted = np.where(unheard, np.maximum(wanted, counts.sum(axis=1)), wanted)
+        unreported = counts[:, ~view.targets.available].any(axis=1)  # its load may be where we cannot see it
+        wanted = np.where(unreported, np.maximum(wanted, counts.sum(axis=1)), wanted)
         return moves_toward(
             view, wanted, lambda s: f"panic: {burst[s]:.1f} in flight" if panicking[s] else f"{stable[s]:.1f} in flight"
         )

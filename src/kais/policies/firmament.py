@@ -1,4 +1,4 @@
-"""Firmament (Gog et al., OSDI 2016): one scheduler places all waiting requests at once, by min-cost max-flow.
+"""Dispatches as Firmament does (Gog et al., OSDI 2016): all waiting requests at once, by min-cost max-flow.
 
 Each request sends one unit of flow to the sink, through one of a target's places, each dearer than the one before.
 Every arc has capacity one, so SciPy's solver for minimum-cost assignment finds the optimal flow.
@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from kais.policies.interfaces import Dispatch
+from kais.scheduling.accounting import PROBE_AFTER
 from kais.scheduling.dequeue import CPU_SLACK
 from kais.scheduling.estimates import SHORTEST, UNTRIED_SHARE
-from kais.scheduling.ledger import PROBE_AFTER
 from kais.scheduling.rules import HOPELESS, MISS_COST, MISS_ONSET, MISS_SLOPE, WAN_COST
 from kais.scheduling.view import HOLD, SHED, Request, View
 
@@ -21,7 +21,10 @@ NO_ARC = 1e6
 
 
 class Firmament(Dispatch):
-    """A request that gets no place stays unscheduled until the next round. One that has no arc is shed."""
+    """Assigns all waiting requests together.
+
+    A request that gets no place stays unscheduled until the next round. One that has no arc is shed.
+    """
 
     batched = True
     central = True

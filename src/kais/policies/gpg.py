@@ -1,18 +1,18 @@
-"""GPG: the paper's orchestration. It picks H high-value nodes, and then one of 2W + 1 scaling actions for each."""
+"""Orchestrates as the paper's GPG does: it picks H high-value nodes, and one of 2W + 1 scaling actions for each."""
 
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
-from kais.networks import published
 from kais.networks.encoder import Embeddings
+from kais.networks.paper import inference
 from kais.policies.cmmac import paper_params
 from kais.policies.interfaces import Context, Orchestration
 from kais.scheduling.moves import Move
 from kais.scheduling.view import View
 
-COLUMNS = (*published.Graph._fields, "queues", "chosen", "scalings")
+COLUMNS = (*inference.Graph._fields, "queues", "chosen", "scalings")
 NO_NODE = -1  # fills `chosen` where fewer than H nodes are available
 MOST_FRAMES_KEPT = 64
 
@@ -26,7 +26,7 @@ def softmax(values: np.ndarray) -> np.ndarray:
 
 
 class Gpg(Orchestration):
-    """An action that the guard refuses becomes "no change", as in the paper."""
+    """Scales the high-value nodes. An action that the guard refuses becomes "no change", as in the paper."""
 
     needs_embeddings = True
 
@@ -49,15 +49,15 @@ class Gpg(Orchestration):
             if action := int(scalings[turn]) - services:
                 moves.append(Move(node + 1, abs(action) - 1, 1 if action > 0 else -1, "a high-value node"))
         if self.context.explore:
-            graph = published.graph(view, len(self.context.cluster.eaps))
+            graph = inference.graph(view, len(self.context.cluster.eaps))
             self._frames.append((*graph, view.targets.queued[1:].copy(), chosen, scalings))
         return moves
 
     def values(self, view: View, embeddings: Embeddings | None) -> Values:
         assert embeddings is not None
-        params, actions = paper_params(self.context), published.scaling_actions(len(view.services))
-        contexts = published.node_contexts(embeddings, view.targets.eap[1:])
-        return published.node_values(params, contexts), lambda n: published.scaling_values(params, contexts[n], actions)
+        params, actions = paper_params(self.context), inference.scaling_actions(len(view.services))
+        contexts = inference.node_contexts(embeddings, view.targets.eap[1:])
+        return inference.node_values(params, contexts), lambda n: inference.scaling_values(params, contexts[n], actions)
 
     def experience(self) -> dict[str, np.ndarray]:
         columns = {

@@ -1,4 +1,4 @@
-"""GSP-SS: greedy service placement with shadow scheduling (Farhadi et al., INFOCOM 2019).
+"""Implements GSP-SS, greedy service placement with shadow scheduling (Farhadi et al., INFOCOM 2019).
 
 A placement is worth the requests that a linear program can schedule on it, at the next frame's known rates. The same
 program's shares then steer each request. It needs the future, so only the simulator can run it.
@@ -18,11 +18,11 @@ MOST_ADDED = 16  # in a frame: the authors' budget for adapting a placement
 TRIED = 4  # of the most promising candidates, at each step
 LEAST_GAIN = 0.001  # of all requests
 TRIED_OF_A_SERVICE = 2
-WAN_PATIENCE = 2  # slots of backlog, beyond which the cloud has no room
+MOST_WAN_BACKLOG = 2  # slots of backlog, beyond which the cloud has no room
 
 
 class GreedyPlacement(Orchestration):
-    """Each frame, from the placement that stands, add the replica that raises the program's value most, and again."""
+    """Adds the replica that raises the program's value most, again and again, to the placement that stands."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -118,6 +118,6 @@ class ShadowDispatch(Dispatch):
         shares = self.context.shared["shares"][service] if self.context.shared else np.zeros(len(allowed))
         room = allowed & (pools["load"] + view.sent[service] < pools["ready"] * float(row.concurrency))
         room &= targets["demand"] + row.cpu <= targets["cpu"]
-        room[CLOUD] &= shares[CLOUD] > 0 and targets["link_free_at"][CLOUD] - now < WAN_PATIENCE * view.slot
+        room[CLOUD] &= shares[CLOUD] > 0 and targets["link_free_at"][CLOUD] - now < MOST_WAN_BACKLOG * view.slot
         weights = np.cumsum((shares + 1e-9) * (room if room.any() else allowed))
         return int(weights.searchsorted(self._random.random() * weights[-1], side="right"))

@@ -1,8 +1,8 @@
-"""What the simulator and the services ask of a policy."""
+"""Defines what the simulator and the services ask of a policy."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from kais.scheduling.view import Request, View
 
 @dataclass
 class Context:
-    """What a policy is made from. A hot reload replaces `model`, so policies read it whenever they use it."""
+    """Holds what a policy is made from. A hot reload replaces `model`, so policies read it whenever they use it."""
 
     cluster: Cluster
     model: Model | None = None
@@ -29,7 +29,16 @@ class Context:
     on_failure: Callable[[str, Exception], object] | None = None
 
 
+class Kernel(NamedTuple):
+    """Holds a dispatch policy as a function that numba can compile: `choose(parameters, view, request, now, draw)`."""
+
+    choose: Callable[..., int]
+    parameters: Any
+
+
 class Part:
+    """Is the base of a policy's dispatch and of its orchestration."""
+
     def __init__(self, context: Context) -> None:
         self.context = context
 
@@ -46,6 +55,7 @@ class Dispatch(Part):
 
     batched = False  # it overrides `assign`
     central = False  # one scheduler decides for all eAPs
+    overload_guard = False  # a live dispatcher sheds an overloaded service's requests, where `choose` would queue them
 
     def choose(self, view: View, request: Request, now: float) -> int:
         """A target that passes the mask, or SHED, or HOLD."""
@@ -53,6 +63,14 @@ class Dispatch(Part):
 
     def assign(self, view: View, requests: Sequence[Request], now: float) -> list[int]:
         return [self.choose(view, request, now) for request in requests]
+
+    def explain_target(self, view: View, request: Request, target: int, now: float) -> float | None:
+        """Give the score that `--explain` shows for a target that passes the mask, or None. The lowest should win."""
+        return None
+
+    def compiled_kernel(self) -> Kernel | None:
+        """Give the function that the simulator compiles in place of `choose`, or None to be called from Python."""
+        return None
 
 
 class Orchestration(Part):

@@ -1,5 +1,6 @@
-"""A user's own dispatch or orchestration: each decision is checked, and the heuristic stands behind it."""
+"""Runs a user's own dispatch or orchestration. Each decision is checked, and the heuristic stands behind it."""
 
+import math
 from collections.abc import Callable, Sequence
 from numbers import Integral
 
@@ -15,6 +16,8 @@ from kais.scheduling.view import HOLD, SHED, Request, View
 
 
 class OwnDispatch(Dispatch):
+    """Wraps a user's dispatch."""
+
     def __init__(self, context: Context, name: str) -> None:
         super().__init__(context)
         self._failures = Failures(context, "dispatch", name)
@@ -25,7 +28,7 @@ class OwnDispatch(Dispatch):
         except Exception as error:
             self._failures.note(error, "to start")
         self.batched = type(self._own).assign is not Dispatch.assign or self._own.batched
-        self.central = self._own.central
+        self.central, self.overload_guard = self._own.central, self._own.overload_guard
 
     def warm_up(self) -> None:
         _warm_up(self._own, self._failures)
@@ -43,6 +46,14 @@ class OwnDispatch(Dispatch):
             self._failures.note(error, f"at {now:.3f} s")
             return self._heuristic.assign(view, requests, now)
 
+    def explain_target(self, view: View, request: Request, target: int, now: float) -> float | None:
+        try:
+            score = self._own.explain_target(_read_only(view), request, target, now)
+            return None if score is None or not math.isfinite(score) else float(score)
+        except Exception as error:
+            self._failures.note(error, "to explain")
+            return None
+
     def _checked(self, view: View, request: Request, target: object) -> int:
         cluster = self.context.cluster
         if isinstance(target, bool) or not isinstance(target, Integral):
@@ -58,6 +69,8 @@ class OwnDispatch(Dispatch):
 
 
 class OwnOrchestration(Orchestration):
+    """Wraps a user's orchestration."""
+
     def __init__(self, context: Context, name: str) -> None:
         super().__init__(context)
         self._failures = Failures(context, "orchestrate", name)

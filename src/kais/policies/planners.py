@@ -1,24 +1,27 @@
-"""The orchestration policies built on `kais.scheduling.planner`: the heuristic's, and its learned correction."""
+"""Orchestrates with `kais.scheduling.planner`, as the heuristic does and with a learned correction."""
 
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from kais.networks import correction
-from kais.networks.correction import versus
 from kais.networks.encoder import Embeddings
+from kais.networks.kais import inference
+from kais.networks.kais.inference import versus
 from kais.policies.interfaces import Context, Orchestration
 from kais.scheduling import planner
 from kais.scheduling.estimates import SHORTEST, UNTRIED_SHARE
 from kais.scheduling.moves import Move, idle_replicas, replica_counts
-from kais.scheduling.view import CLOUD, View, new_view, table
+from kais.scheduling.tables import table
+from kais.scheduling.view import CLOUD, View, new_view
 
 LEAST_ADDITIONS, ADDITIONS_PER_NODE = 8, 0.2  # in one plan
 SLOW_SHARE = 0.2  # of `newest_share`, for the long-run arrival rate
 
 
 class Planner(Orchestration):
+    """Tracks each service's demand, and makes the moves that are worth most."""
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._began = self._last = 0.0
@@ -36,13 +39,13 @@ class Planner(Orchestration):
     def plan(self, view: View, now: float, embeddings: Embeddings | None) -> list[Move]:
         constants = self.constants
         self._observe(view, now, constants.newest_share)
-        board = self._board(view, constants)
-        self._correct(board, view, now, embeddings)
+        placement = self._placement(view, constants)
+        self._correct(placement, view, now, embeddings)
         additions = max(LEAST_ADDITIONS, round(ADDITIONS_PER_NODE * (len(view.targets) - 1)))
-        steps = table(2 * additions, planner.STEP)
-        count = self._plan(view, board, constants, additions, steps)
-        pulled = (board.has_image.T & ~view.pools.has_image).any(axis=1)
-        self._shortage = np.where(pulled, 0.0, self._shortage + board.demand.blocking**2)
+        steps = table(2 * additions, planner.Step)
+        count = self._plan(view, placement, constants, additions, steps)
+        pulled = (placement.has_image.T & ~view.pools.has_image).any(axis=1)
+        self._shortage = np.where(pulled, 0.0, self._shortage + placement.demand.blocking**2)
         return [
             Move(node, service, change, f"worth {worth:.1f} requests a frame" if change > 0 else "idle, to make room")
             for node, service, change, worth in steps.tolist()[:count]
@@ -53,7 +56,7 @@ class Planner(Orchestration):
         from kais.compiling import compiled
 
         view, constants = new_view(self.context.cluster), planner.Constants()
-        return compiled(planner.plan, view, _empty_board(view), constants, 0, table(0, planner.STEP))
+        return compiled(planner.plan, view, _current_placement(view), constants, 0, table(0, planner.Step))
 
     def _observe(self, view: View, now: float, newest_share: float) -> None:
         arrivals = view.services.arrivals.copy()
@@ -68,14 +71,14 @@ class Planner(Orchestration):
         self._rates += shares[:, None] * (newest - self._rates)
         self._arrivals, self._last = arrivals, now
 
-    def _board(self, view: View, constants: planner.Constants) -> planner.Board:
-        services, rates, board = view.services, self._rates[1], _empty_board(view)
+    def _placement(self, view: View, constants: planner.Constants) -> planner.Placement:
+        services, rates, placement = view.services, self._rates[1], _current_placement(view)
         run_time, total = _run_times(view), max(rates.sum(), SHORTEST)
         cpu_seconds = services.cpu * run_time
         byte_cost = total / view.targets[CLOUD].bandwidth
-        demand = board.demand
+        demand = placement.demand
         demand.offered = constants.headroom * rates * run_time
-        demand.prize = (
+        demand.value = (
             rates
             * view.frame
             * (services.weight + constants.payload_cost * view.wan_price * byte_cost * services.payload)
@@ -83,31 +86,31 @@ class Planner(Orchestration):
         )
         demand.pull = (constants.image_cost * view.wan_price + constants.image_delay) * byte_cost * services.image_size
         demand.pull /= 1 + constants.impatience * self._shortage  # it is paid once, and the gain comes every frame
-        demand.replicas = view.targets.available @ board.replicas
-        return board
+        demand.replicas = view.targets.available @ placement.replicas
+        return placement
 
-    def _correct(self, board: planner.Board, view: View, now: float, embeddings: Embeddings | None) -> None:
-        """The heuristic leaves the board's factors at one."""
+    def _correct(self, placement: planner.Placement, view: View, now: float, embeddings: Embeddings | None) -> None:
+        """The heuristic leaves the placement's factors at one."""
 
 
 class CorrectedPlanner(Planner):
-    """Learned constants, and factors from the GNN's embeddings. Without a model it is the heuristic."""
+    """Plans with learned constants, and factors from the GNN's embeddings. Without a model it is the heuristic."""
 
     needs_embeddings = True
 
     @property
     def constants(self) -> planner.Constants:
-        return correction.constants(self.context.model) if self.context.model else super().constants
+        return inference.constants(self.context.model) if self.context.model else super().constants
 
-    def _correct(self, board: planner.Board, view: View, now: float, embeddings: Embeddings | None) -> None:
+    def _correct(self, placement: planner.Placement, view: View, now: float, embeddings: Embeddings | None) -> None:
         if self.context.model and embeddings:
-            features = self._service_features(board, view, now), _pool_features(board, view)
-            board.node_factor[:], board.move_factor[:] = correction.factors(
+            features = self._service_features(placement, view, now), _pool_features(placement, view)
+            placement.node_factor[:], placement.move_factor[:] = inference.factors(
                 self.context.model, view, embeddings, *features
             )
 
-    def _service_features(self, board: planner.Board, view: View, now: float) -> np.ndarray:
-        services, demand, run_time = view.services, board.demand, _run_times(view)
+    def _service_features(self, placement: planner.Placement, view: View, now: float) -> np.ndarray:
+        services, demand, run_time = view.services, placement.demand, _run_times(view)
         newest, rates, long_run = self._rates
         cpu_seconds, cloud = services.cpu * run_time, view.targets[CLOUD]
         return np.column_stack(
@@ -126,9 +129,9 @@ class CorrectedPlanner(Planner):
         )
 
 
-def _pool_features(board: planner.Board, view: View) -> np.ndarray:
+def _pool_features(placement: planner.Placement, view: View) -> np.ndarray:
     cores = view.services.cpu / view.targets.cpu[:, None]
-    return np.stack([np.minimum(board.replicas, 3), board.has_image, np.minimum(2 * cores, 2) - 1], axis=-1)
+    return np.stack([np.minimum(placement.replicas, 3), placement.has_image, np.minimum(2 * cores, 2) - 1], axis=-1)
 
 
 def _run_times(view: View) -> np.ndarray:
@@ -137,12 +140,12 @@ def _run_times(view: View) -> np.ndarray:
     return np.maximum(known, SHORTEST)
 
 
-def _empty_board(view: View) -> planner.Board:
+def _current_placement(view: View) -> planner.Placement:
     """The placement as it stands, with no demand yet."""
     targets = view.targets
     replicas = np.array(replica_counts(view).T, np.int64, order="C")
-    return planner.Board(
-        table(len(view.services), planner.DEMAND),
+    return planner.Placement(
+        table(len(view.services), planner.Demand),
         replicas,
         np.array(idle_replicas(view).T, np.int64, order="C"),
         np.array(view.pools.has_image.T, order="C"),

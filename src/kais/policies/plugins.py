@@ -1,4 +1,4 @@
-"""Finding a user's own part of a policy, and dealing with its failures."""
+"""Finds a user's own part of a policy, and deals with its failures."""
 
 import logging
 import math
@@ -21,7 +21,7 @@ BASES: dict[str, type] = {"dispatch": Dispatch, "orchestrate": Orchestration}
 
 
 class Given(str):
-    """The name of a function or class that a caller hands over itself, so that it need not be importable."""
+    """Names a function or class that a caller hands over itself, so that it need not be importable."""
 
     found: object
 
@@ -85,7 +85,7 @@ def _described(error: Exception) -> str:
 
 
 class Queued(NamedTuple):
-    """All that a user's dequeue strategy may know of a waiting request. Times are on the clock of `now`."""
+    """Holds all that a user's dequeue strategy may know of a waiting request. Times are on the clock of `now`."""
 
     service: int
     queued_at: float
@@ -95,7 +95,10 @@ class Queued(NamedTuple):
 
 
 class OwnDequeue:
-    """It is here, apart from the other two parts, because an edge node loads it, and must not load their numba."""
+    """Wraps a user's dequeue strategy.
+
+    It is here, apart from the other two parts, because an edge node loads it, and must not load their numba.
+    """
 
     def __init__(self, context: Context, name: str) -> None:
         self._priority: Callable[[Queued, float], float] = load("dequeue", name)

@@ -1,25 +1,24 @@
-"""The dispatch policies whose rules are in `kais.scheduling.rules`."""
+"""Defines the dispatch policies whose rules are in `kais.scheduling.rules`."""
 
 import random
 from collections.abc import Callable
-from typing import NamedTuple
 
-import numpy as np
-
-from kais.networks.correction import actor_layers
+from kais.networks.kais.inference import actor_layers
 from kais.networks.model import Model
-from kais.policies.interfaces import Context, Dispatch
+from kais.policies.interfaces import Context, Dispatch, Kernel
 from kais.scheduling import rules
-from kais.scheduling.candidates import climate_of
-from kais.scheduling.dispatch import allowed, estimate
+from kais.scheduling.dispatch import estimate
 from kais.scheduling.estimates import SHORTEST
+from kais.scheduling.features import cluster_statistics
+from kais.scheduling.rules import NO_LAYER
 from kais.scheduling.view import Request, View, new_view
-
-NO_LAYER = np.zeros((0, 0, 0))
 
 
 class RuleDispatch(Dispatch):
-    """The simulator compiles `rule` into its engine. A dispatcher interprets it until it has warmed up."""
+    """Dispatches by a rule that can be compiled.
+
+    The simulator compiles `rule` into its engine. A dispatcher interprets it until it has warmed up.
+    """
 
     kind: int
 
@@ -32,6 +31,9 @@ class RuleDispatch(Dispatch):
     def rule(self) -> rules.Rule:
         return rules.Rule(self.kind, NO_LAYER, NO_LAYER)
 
+    def compiled_kernel(self) -> Kernel:
+        return Kernel(rules.choose, self.rule)
+
     def warm_up(self) -> None:
         from kais.compiling import compiled
 
@@ -43,19 +45,31 @@ class RuleDispatch(Dispatch):
 
 
 class Greedy(RuleDispatch):
+    """Chooses the node with the lowest CPU demand."""
+
     kind = rules.GREEDY
 
 
 class TwoChoices(RuleDispatch):
+    """Chooses the less busy of two random nodes."""
+
     kind = rules.TWO_CHOICES
 
 
 class EarliestFinish(RuleDispatch):
+    """Chooses the target with the best score of finish, WAN time and risk of a miss."""
+
     kind = rules.EARLIEST_FINISH
+    overload_guard = True
+
+    def explain_target(self, view: View, request: Request, target: int, now: float) -> float:
+        request = _timely(request)
+        guess = estimate(view, request, target, now)
+        return float(rules.score_target(self.rule, view, request, target, guess, cluster_statistics(view))[0])
 
 
 class Corrected(EarliestFinish):
-    """The heuristic's score plus the actor's. Without a model it is the heuristic."""
+    """Adds the actor's score to the heuristic's. Without a model it is the heuristic."""
 
     _unpacked: tuple[Model, rules.Rule] | None = None
 
@@ -67,34 +81,6 @@ class Corrected(EarliestFinish):
         if self._unpacked is None or self._unpacked[0] is not model:
             self._unpacked = model, rules.Rule(rules.CORRECTED, *actor_layers(model))
         return self._unpacked[1]
-
-
-class Candidate(NamedTuple):
-    target: int
-    masked: str  # why it could not take the request; empty if it could
-    finish: float | None
-    score: float | None  # the lowest wins; None where the policy has no score of this kind
-
-
-def explain(dispatch: Dispatch, view: View, request: Request, now: float) -> list[Candidate]:
-    request, climate = _timely(request), climate_of(view)
-
-    def candidate(target: int) -> Candidate:
-        if not allowed(view, request.service, target):
-            return Candidate(target, _why_masked(view, request.service, target), None, None)
-        guess = estimate(view, request, target, now)
-        if not isinstance(dispatch, EarliestFinish):
-            return Candidate(target, "", float(guess.finish), None)
-        score, _ = rules.judge(dispatch.rule, view, request, target, guess, climate)
-        return Candidate(target, "", float(guess.finish), float(score))
-
-    return [candidate(target) for target in range(len(view.targets))]
-
-
-def _why_masked(view: View, service: int, target: int) -> str:
-    if not view.targets[target].available:
-        return "unavailable"
-    return "its replica is starting" if view.pools[service, target].starting else "no ready replica"
 
 
 def _timely(request: Request) -> Request:

@@ -1,4 +1,4 @@
-"""From the number of replicas that an autoscaler wants to moves, placed as Kubernetes' own scheduler would."""
+"""Turns the replica counts that an autoscaler wants into moves, placed as Kubernetes' own scheduler would."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""GSP-SS's shadow schedule: the linear program that says how many requests a placement can serve."""
+"""Solves GSP-SS's shadow schedule: the linear program that says how many requests a placement can serve."""
 
 from typing import NamedTuple
 
@@ -16,13 +16,18 @@ CLOUD_WORTH = 0.5  # of a request served at the edge, which is what the authors 
 
 
 class Schedule(NamedTuple):
+    """Holds the linear program's solution."""
+
     value: float  # requests a second
     flows: np.ndarray  # [service, target]: requests a second
     prices: np.ndarray  # [service, target]: what one more request a second there would add to the value, at most
 
 
 class Shadow:
-    """Every eAP reaches every node over the same LAN, so rates are pooled: one variable per service and target."""
+    """Builds the linear program for one frame.
+
+    Every eAP reaches every node over the same LAN, so rates are pooled: one variable per service and target.
+    """
 
     def __init__(self, view: View, rates: np.ndarray) -> None:
         services, targets = view.services, view.targets

@@ -1,4 +1,4 @@
-"""No orchestration: the starting placement stays."""
+"""Defines the orchestration that does nothing."""
 
 from kais.networks.encoder import Embeddings
 from kais.policies.interfaces import Orchestration
@@ -7,5 +7,7 @@ from kais.scheduling.view import View
 
 
 class Static(Orchestration):
+    """Leaves the starting placement as it is."""
+
     def plan(self, view: View, now: float, embeddings: Embeddings | None) -> list[Move]:
         return []

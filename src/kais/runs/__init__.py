@@ -1,1 +1,1 @@
-"""What a run leaves behind: its logs, summary and report."""
+"""Writes what a run leaves behind: its logs, summary and report."""

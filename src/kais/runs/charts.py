@@ -1,4 +1,4 @@
-"""Charts as SVG that needs no script. Inside a page they take its colours, and as files they bring their own."""
+"""Draws charts as SVG that needs no script. Inside a page they take its colours, and as files they bring their own."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,6 +21,8 @@ Scale = Callable[[ArrayLike], np.ndarray]
 
 @dataclass(frozen=True)
 class Series:
+    """Describes one line of a chart."""
+
     name: str
     x: ArrayLike
     y: ArrayLike  # NaN leaves a gap
@@ -31,6 +33,8 @@ class Series:
 
 @dataclass(frozen=True)
 class Bar:
+    """Describes one bar of a chart."""
+
     name: str
     value: float
     spread: float | None = None

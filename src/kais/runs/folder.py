@@ -1,4 +1,4 @@
-"""A run's folder: its two logs, its summary and its report."""
+"""Writes a run's folder: its two logs, its summary and its report."""
 
 import json
 from collections.abc import Iterator

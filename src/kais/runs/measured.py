@@ -1,4 +1,4 @@
-"""What a live run shows of real services, so that the simulator can stand in for them."""
+"""Measures what a live run shows of real services, so that the simulator can stand in for them."""
 
 import math
 from collections import defaultdict, deque

@@ -1,4 +1,4 @@
-"""The frame of every report: one file with no script, which loads nothing. Plain strings stay text in it."""
+"""Makes the frame of every report: one file with no script, which loads nothing. Plain strings stay text in it."""
 
 from collections.abc import Iterable, Sequence
 from importlib.resources import files

@@ -1,4 +1,4 @@
-"""report.html: one run, for people."""
+"""Writes report.html, which shows one run to people."""
 
 import numpy as np
 from markupsafe import Markup
@@ -135,7 +135,7 @@ def _delays(run: Run, timeline: Timeline) -> Markup:
     return section(
         "Scheduling delay",
         figure("From arrival to dispatch", chart("dispatched"), deciding),
-        figure("From arrival to a replica", chart("started"), "The same, with the journey and the target's queue."),
+        figure("From arrival to a replica", chart("started"), "The same, with the travel and the target's queue."),
     )
 
 

@@ -1,4 +1,4 @@
-"""What happened in a run, simulated or live."""
+"""Defines what happened in a run, simulated or live."""
 
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -6,13 +6,14 @@ from enum import IntEnum
 import numpy as np
 
 from kais.cluster.model import Cluster
+from kais.scheduling.tables import Int32, Row
 from kais.traces.trace import Trace
 
 NOWHERE = -1
 
 
 class Outcome(IntEnum):
-    """In lower case, these are the words of requests.csv."""
+    """Says how a request ended. In lower case, these are the words of requests.csv."""
 
     ON_TIME = 0
     LATE = 1
@@ -21,7 +22,7 @@ class Outcome(IntEnum):
 
 
 class ReplicaEvent(IntEnum):
-    """In lower case, these are the words of replicas.csv."""
+    """Says what happened to a replica. In lower case, these are the words of replicas.csv."""
 
     ADD = 0
     READY = 1
@@ -32,14 +33,25 @@ class ReplicaEvent(IntEnum):
 RESULT = np.dtype(
     [("target", "i4"), ("outcome", "i4"), ("dispatched", "f8"), ("started", "f8"), ("finished", "f8")], align=True
 )
-# `node` indexes the cluster's targets. `pulled` is the bytes of image that an ADD fetched over the WAN.
-REPLICA_CHANGE = np.dtype(
-    [("time", "f8"), ("node", "i4"), ("service", "i4"), ("event", "i4"), ("pulled", "f8")], align=True
-)
+
+
+class Change(Row):
+    """Logs what happened to a replica."""
+
+    time: float
+    node: Int32  # indexes the cluster's targets
+    service: Int32
+    event: Int32
+    pulled: float  # the bytes of image that an ADD fetched over the WAN
+
+
+REPLICA_CHANGE = Change.dtype
 
 
 @dataclass(frozen=True)
 class Run:
+    """Holds the result of every request of a trace, and every change to the replicas."""
+
     cluster: Cluster
     trace: Trace
     policy: str

@@ -1,4 +1,4 @@
-"""Error bars."""
+"""Computes confidence intervals."""
 
 import math
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""Reading back the summary of a run."""
+"""Reads the summary of a run back."""
 
 import json
 from pathlib import Path

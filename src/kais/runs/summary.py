@@ -1,4 +1,4 @@
-"""A run's figures, as summary.json holds them."""
+"""Computes a run's figures, as summary.json holds them."""
 
 from dataclasses import asdict
 from typing import Any

@@ -1,4 +1,4 @@
-"""A run's summary for a terminal."""
+"""Prints a run's summary."""
 
 from kais.cluster.quantities import about_bytes, about_duration
 from kais.runs.stored import Summary

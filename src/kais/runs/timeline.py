@@ -1,4 +1,4 @@
-"""A run's logs, gathered into steps of time."""
+"""Gathers a run's logs into steps of time."""
 
 import math
 
@@ -12,7 +12,10 @@ _FEWEST_FRAMES, _MOST_STEPS = 6, 125
 
 
 class Timeline:
-    """A step is a frame. It is several in a long run, and a part of one in a run of only a few."""
+    """Gives a run's figures for each step of time.
+
+    A step is a frame. It is several in a long run, and a part of one in a run of only a few.
+    """
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -43,7 +46,7 @@ class Timeline:
         return np.array([np.percentile(part, ranks) if len(part) else [np.nan] * len(ranks) for part in known]).T
 
     def cores_in_use(self) -> Floats:
-        """[target, step]"""
+        """The axes are [target, step]."""
         run = self._run
         ran = np.isfinite(run.results["started"] + run.results["finished"]) & (run.results["target"] >= 0)
         results = run.results[ran]
@@ -60,7 +63,7 @@ class Timeline:
         return self._level(service, len(self._run.cluster.services), time, change)
 
     def memory_in_use(self) -> Floats:
-        """[target, step]"""
+        """The axes are [target, step]."""
         target, service, time, change = self._placements()
         memory = np.array([each.memory for each in self._run.cluster.services], dtype=float)
         return self._level(target, len(self._run.cluster.target_names), time, change * memory[service])

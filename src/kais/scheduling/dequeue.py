@@ -1,8 +1,8 @@
-"""Which waiting request goes next: the paper's Ψ at an eAP, and Ψ′ with CPU admission at a node or the cloud."""
+"""Picks the waiting request that goes next: from Ψ at an eAP, and from Ψ′, with CPU admission, at a target."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from enum import IntEnum
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 PENALTY = 0.1  # the paper's λ′
 POLE_WIDTH = 0.25  # of the expected time
@@ -10,19 +10,32 @@ CPU_SLACK = 1e-9  # sums of millicores are not exact
 
 
 class Dequeue(IntEnum):
+    """Names a built-in dequeue strategy."""
+
     FIFO = 0
     DEADLINE = 1
     EXPERIENCE = 2
 
 
+Item = TypeVar("Item", covariant=True)
+
+
+class Indexed(Protocol[Item]):
+    """Stands for a list in the services, and for an array or a table in the simulator."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, place: int, /) -> Item: ...
+
+
 class Waiting(Protocol):
-    """An entry of a queue. Times are on the clock of the queue's owner."""
+    """Describes an entry of a queue. Times are on the clock of the queue's owner."""
 
     service: int
     queued_at: float
     due: float
     cpu: float
-    expected: float  # the time it should take once it is out of this queue, until `experience` knows better
+    expected: float  # the time it should take once it is out of this queue, until its service has a mean run time
 
 
 # A user's own takes the entry, its expected time, and now.
@@ -57,27 +70,27 @@ def admits(cpu: float, free_cpu: float, free_slots: int) -> bool:
 
 def next_to_start(
     strategy: Strategy,
-    queue: Sequence[Waiting],
+    queue: Indexed[Waiting],
     free_cpu: float,
-    free_slots: Sequence[int],
-    experience: Sequence[float],
+    free_slots: Indexed[int],
+    mean_run_times: Indexed[float],
     now: float,
 ) -> int:
     """Ψ′: the place in `queue` of the request to start now, or -1.
 
-    By service: `free_slots` is the room on ready replicas, and `experience` the `discounted` run time here, or zero.
+    By service, `free_slots` is the room on ready replicas, and `mean_run_times` holds equation 8's E here, or zero.
     """
     best, highest = -1, 0.0
     for place in range(len(queue)):
         entry = queue[place]
         if entry.due > now and admits(entry.cpu, free_cpu, free_slots[entry.service]):
-            value = priority(strategy, entry, experience[entry.service], now)
+            value = priority(strategy, entry, mean_run_times[entry.service], now)
             if best < 0 or value > highest:
                 best, highest = place, value
     return best
 
 
-def next_to_dispatch(strategy: Strategy, queue: Sequence[Waiting], turnaround: Sequence[float], now: float) -> int:
+def next_to_dispatch(strategy: Strategy, queue: Indexed[Waiting], turnaround: Indexed[float], now: float) -> int:
     """Ψ: the place in `queue` of the request to dispatch now, or -1. `turnaround` is the view's column."""
     best, highest = -1, 0.0
     for place in range(len(queue)):

@@ -1,4 +1,4 @@
-"""Filter and estimate: which targets can take a request, and when each would answer."""
+"""Finds the targets that can take a request, and estimates when each would answer."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from kais.scheduling.view import CLOUD, Request, View
 
 
 class Estimate(NamedTuple):
-    """In seconds from now."""
+    """Says when a target would answer a request, in seconds from now."""
 
     travel: float  # there and back, behind whatever waits for the link
     wait: float

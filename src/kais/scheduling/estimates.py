@@ -1,11 +1,11 @@
-"""What is learned from requests as they come and go: run times, their spread, and nodes' speeds.
+"""Learns run times, their spread and nodes' speeds, from requests as they come and go.
 
 Run times are taken to be log-normal, so that one slow cold start is soon forgotten.
 """
 
 import math
 
-from kais.scheduling.view import Request, Row, View
+from kais.scheduling.view import Request, ServiceRow, View
 
 MEMORY = 50.0  # samples
 DISCOUNT = 0.9  # the paper's λe
@@ -72,7 +72,7 @@ def note_run(view: View, service: int, target: int, seconds: float, cut_off: boo
         host.speed *= math.exp(-max(min(error, 1.0), -1.0) / (host.speed_samples + 4))
 
 
-def _set_run_time(row: Row, log_mean: float, spread: float) -> None:
+def _set_run_time(row: ServiceRow, log_mean: float, spread: float) -> None:
     row.log_run_time = log_mean
     row.log_spread = min(max(spread, LEAST_SPREAD), MOST_SPREAD)
     row.run_time = math.exp(log_mean + row.log_spread**2 / 2)

@@ -1,4 +1,4 @@
-"""Placement moves, and the one guard that every policy's proposals go through."""
+"""Defines placement moves, and the one guard that every policy's proposals go through."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -9,6 +9,8 @@ from kais.scheduling.view import CLOUD, View
 
 
 class Move(NamedTuple):
+    """Adds a replica of a service to a node, or removes one."""
+
     node: int
     service: int
     change: int  # 1 adds a replica, and -1 removes one
@@ -36,15 +38,15 @@ def guard(view: View, proposed: Iterable[Move]) -> list[Move]:
     Nothing changes on a node without a fresh report. A busy replica may be removed, which drains it, but only an idle
     one's memory can be spent by a later move.
     """
-    books = _Books(view)
-    allowed = [move for move in proposed if books.enter(move)]
-    for service in np.flatnonzero(books.totals < view.services.min_replicas):
-        while books.totals[service] < view.services.min_replicas[service] and (moves := books.anywhere(int(service))):
+    state = _Guard(view)
+    allowed = [move for move in proposed if state.enter(move)]
+    for service in np.flatnonzero(state.totals < view.services.min_replicas):
+        while state.totals[service] < view.services.min_replicas[service] and (moves := state.anywhere(int(service))):
             allowed += moves
     return allowed
 
 
-class _Books:
+class _Guard:
     """The placement as the moves so far have left it."""
 
     def __init__(self, view: View) -> None:

@@ -1,16 +1,17 @@
-"""What all eAPs together have learned of the services, for the orchestrator."""
+"""Pools what all eAPs have learned of the services, for the orchestrator."""
 
 import numpy as np
 
-from kais.scheduling.view import Table
+from kais.scheduling.tables import Grid, Table
+from kais.scheduling.view import ServiceRow
 
 AVERAGED_BY = {"arrivals": ("payload", "deadline"), "samples": ("run_time", "log_run_time", "log_spread", "turnaround")}
 
 
-def pooled_services(tables: Table) -> Table:
+def pooled_services(by_eap: Grid[ServiceRow]) -> Table[ServiceRow]:
     """One table of services from [eap, service]."""
-    pooled = tables[0].copy()
-    columns, tables = np.asarray(pooled), np.asarray(tables)
+    pooled = by_eap[0].copy()
+    columns, tables = np.asarray(pooled), np.asarray(by_eap)
     for count, fields in AVERAGED_BY.items():
         columns[count] = tables[count].sum(axis=0)
         shares = tables[count] / np.maximum(columns[count], 1e-9)

@@ -1,13 +1,13 @@
-"""Score and pick: the dispatch rules that are plain arithmetic, and so can be compiled."""
+"""Scores the targets and picks one, by rules that are plain arithmetic and so can be compiled."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from kais.scheduling.candidates import Climate, climate_of, corrections, describe
+from kais.scheduling.accounting import PROBE_AFTER
 from kais.scheduling.dispatch import Estimate, allowed, chance, estimate, load, sigmoid, slots
-from kais.scheduling.ledger import PROBE_AFTER
+from kais.scheduling.features import ClusterStatistics, cluster_statistics, corrections, features_of
 from kais.scheduling.tables import by_reference
 from kais.scheduling.view import CLOUD, SHED, Request, View
 
@@ -20,11 +20,18 @@ PROBABLY = 0.5
 
 
 class Rule(NamedTuple):
-    """The two layers are CORRECTED's actor, which has one set of weights for the cloud and one for all nodes."""
+    """Selects a dispatch rule, and holds its weights.
+
+    The two layers are CORRECTED's actor, which has one set of weights for the cloud and one for all nodes.
+    """
 
     kind: int
     hidden: np.ndarray  # [cloud or node, unit]: a weight for each input, and the bias
     output: np.ndarray  # [cloud or node, output]: the same, and then a weight for each unit
+
+
+NO_LAYER = np.zeros((0, 0, 0))
+NO_RULE = Rule(-1, NO_LAYER, NO_LAYER)  # for an engine that is never to ask one
 
 
 def choose(rule: Rule, view: View, request: Request, now: float, draw: float) -> int:
@@ -69,27 +76,27 @@ def better_of_two(view: View, service: int, draw: float) -> int:
 
 def best_scored(rule: Rule, view: View, request: Request, now: float) -> int:
     """The lowest score wins, unless the request looks hopeless everywhere."""
-    climate = climate_of(view) if rule.kind == CORRECTED else Climate(0.0, 0.0, 0.0, 0.0, 0.0)
-    best, lowest, despair, soonest, idle = SHED, math.inf, 0.0, math.inf, SHED
+    statistics = cluster_statistics(view) if rule.kind == CORRECTED else ClusterStatistics(0.0, 0.0, 0.0, 0.0, 0.0)
+    best, lowest, best_bias, soonest, idle = SHED, math.inf, 0.0, math.inf, SHED
     for target in range(len(view.targets)):
         if allowed(view, request.service, target):
             guess = estimate(view, request, target, now)
-            score, doubt = judge(rule, view, request, target, guess, climate)
+            score, shed_bias = score_target(rule, view, request, target, guess, statistics)
             if best == SHED or score < lowest:
-                best, lowest, despair = target, score, doubt
+                best, lowest, best_bias = target, score, shed_bias
             if guess.wait == 0 and (idle == SHED or guess.finish < soonest):
                 idle = target
             soonest = min(soonest, guess.finish)
     service = view.services[request.service]
-    if service.samples == 0 or math.log(soonest / request.deadline) + despair < HOPELESS:
+    if service.samples == 0 or math.log(soonest / request.deadline) + best_bias < HOPELESS:
         return best
     if _has_good_chance(view, request, now):  # saving work or bytes is no reason to refuse such a request
         return best
     return idle if service.shed_in_a_row >= PROBE_AFTER else SHED
 
 
-def judge(
-    rule: Rule, view: View, request: Request, target: int, guess: Estimate, climate: Climate
+def score_target(
+    rule: Rule, view: View, request: Request, target: int, guess: Estimate, statistics: ClusterStatistics
 ) -> tuple[float, float]:
     """The target's score, and how much sooner than the heuristic to give the request up if that score is the best."""
     miss = sigmoid(MISS_SLOPE * (guess.finish / request.deadline - MISS_ONSET))
@@ -97,9 +104,9 @@ def judge(
     score += MISS_COST * view.services[request.service].weight * miss
     if rule.kind != CORRECTED:
         return score, 0.0
-    side, inputs = min(target, 1), describe(view, request, target, guess, climate)
-    change, doubt = corrections(rule.hidden[side], rule.output[side], inputs)
-    return score + change, doubt
+    side, inputs = min(target, 1), features_of(view, request, target, guess, statistics)
+    change, shed_bias = corrections(rule.hidden[side], rule.output[side], by_reference(inputs))
+    return score + change, shed_bias
 
 
 def _has_good_chance(view: View, request: Request, now: float) -> bool:

@@ -1,1 +1,1 @@
-"""The simulated world."""
+"""Simulates a cluster, event by event."""

@@ -4,14 +4,15 @@ import numpy as np
 
 from kais.cluster.model import Cluster
 from kais.errors import InputError
-from kais.runs.run import NOWHERE, REPLICA_CHANGE, Outcome
+from kais.runs.run import NOWHERE, Change, Outcome
 from kais.scheduling.dequeue import Strategy
-from kais.scheduling.view import CLOUD, UNLIMITED, Table, new_view, table
-from kais.simulation import world as rows
+from kais.scheduling.tables import Grid, Table, stacked, table
+from kais.scheduling.view import CLOUD, UNLIMITED, new_view
+from kais.simulation import rows
 from kais.simulation.events import FAULT_BEGINS, FAULT_ENDS, push
 from kais.simulation.faults import KINDS
 from kais.simulation.settings import Settings
-from kais.simulation.world import QUEUE_LIMIT, World
+from kais.simulation.world import NOT_OVER, QUEUE_LIMIT, World
 from kais.traces.trace import Trace
 
 SPARE_ROWS = 1024
@@ -23,25 +24,25 @@ def build_world(cluster: Cluster, trace: Trace, dequeue: Strategy, settings: Set
     profiles, replicas = _profiles(cluster), _replicas(cluster)
     attempts = len(trace) * (1 + len(settings.faults)) + SPARE_ROWS  # memory that is never written costs nothing
     world = World(
-        state=table(1, rows.STATE),
+        state=table(1, rows.State),
         jobs=_jobs(cluster, trace, profiles, settings.seed),
-        events=table(attempts + 2 * len(settings.faults), rows.EVENT),
-        flights=table(attempts, rows.FLIGHT),
+        events=table(attempts + 2 * len(settings.faults), rows.Event),
+        flights=table(attempts, rows.Flight),
         outcomes=np.zeros(len(Outcome), np.int64),
         faults=_faults(cluster, settings),
-        eap_queues=table((eaps, QUEUE_LIMIT), rows.WAITING),
+        eap_queues=table((eaps, QUEUE_LIMIT), rows.Waiting),
         eap_queued=np.zeros(eaps, np.int64),
         asked=np.zeros(eaps * QUEUE_LIMIT + 1, np.int64),
         profiles=profiles,
-        hosts=table(targets, rows.HOST),
-        queues=table((targets, QUEUE_LIMIT), rows.WAITING),
+        hosts=table(targets, rows.Host),
+        queues=table((targets, QUEUE_LIMIT), rows.Waiting),
         replicas=replicas,
         free_slots=replicas.ready * view.services.concurrency,
-        experience=np.zeros((targets, services)),
-        orders=table(0, rows.ORDER),
-        changes=table(SPARE_ROWS, REPLICA_CHANGE),
-        targets=np.tile(view.targets, (eaps, 1)),
-        services=np.tile(view.services, (eaps, 1)),
+        mean_run_times=np.zeros((targets, services)),
+        orders=table(0, rows.Order),
+        changes=table(SPARE_ROWS, Change),
+        targets=stacked(view.targets, eaps),
+        services=stacked(view.services, eaps),
         pools=view.pools,
         sent=np.zeros((eaps, services, targets), view.sent.dtype),
         dequeue=dequeue,
@@ -60,8 +61,8 @@ def build_world(cluster: Cluster, trace: Trace, dequeue: Strategy, settings: Set
     return world
 
 
-def _profiles(cluster: Cluster) -> Table:
-    profiles = table(len(cluster.services), rows.PROFILE)
+def _profiles(cluster: Cluster) -> Table[rows.Profile]:
+    profiles = table(len(cluster.services), rows.Profile)
     for index, service in enumerate(cluster.services):
         if (truth := service.profile) is None:
             raise InputError(
@@ -73,31 +74,31 @@ def _profiles(cluster: Cluster) -> Table:
     return profiles
 
 
-def _replicas(cluster: Cluster) -> Table:
+def _replicas(cluster: Cluster) -> Grid[rows.Replicas]:
     counts = np.zeros((len(cluster.target_names), len(cluster.services)), np.int64)
     counts[CLOUD] = UNLIMITED
     for target, node in enumerate(cluster.nodes, 1):
         for name in node.replicas:
             counts[target, cluster.service_index[name]] += 1
-    replicas = table(counts.shape, rows.REPLICAS)
+    replicas = table(counts.shape, rows.Replicas)
     replicas.ready, replicas.image_at = counts, np.where(counts > 0, 0.0, np.inf)
     return replicas
 
 
-def _jobs(cluster: Cluster, trace: Trace, profiles: Table, seed: int) -> Table:
-    jobs = table(len(trace), rows.JOB)
+def _jobs(cluster: Cluster, trace: Trace, profiles: Table[rows.Profile], seed: int) -> Table[rows.Job]:
+    jobs = table(len(trace), rows.Job)
     jobs.arrival, jobs.eap, jobs.service, jobs.work = trace.time, trace.eap, trace.service, trace.work
     jobs.due = trace.time + trace.deadline
     if device := cluster.links.device:  # its share of the deadline is gone before any policy can act
         jobs.due -= 2 * device.latency + (profiles.payload + profiles.answer)[trace.service] / device.bandwidth
     jobs.draw = np.random.default_rng(seed).random(len(trace))
-    jobs.target, jobs.outcome = NOWHERE, rows.NOT_OVER
+    jobs.target, jobs.outcome = NOWHERE, NOT_OVER
     jobs.dispatched = jobs.started = jobs.finished = np.nan
     return jobs
 
 
-def _faults(cluster: Cluster, settings: Settings) -> Table:
-    faults = table(len(settings.faults), rows.FAULT)
+def _faults(cluster: Cluster, settings: Settings) -> Table[rows.Fault]:
+    faults = table(len(settings.faults), rows.Fault)
     for index, fault in enumerate(settings.faults):
         if fault.target not in cluster.target_index:
             raise InputError(f"a fault names {fault.target!r}, which is neither a node of {cluster.name} nor the cloud")

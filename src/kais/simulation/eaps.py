@@ -1,14 +1,15 @@
-"""A request at its eAP: it arrives, waits in Ψ, is dispatched, and gets its answer."""
+"""Simulates a request at its eAP: it arrives, waits in Ψ, is dispatched, and gets its answer."""
 
 import math
 
 from kais.runs.run import NOWHERE, Outcome
+from kais.scheduling.accounting import note_answered, note_sent, note_shed
 from kais.scheduling.dequeue import next_to_dispatch
 from kais.scheduling.dispatch import allowed
 from kais.scheduling.estimates import expected_run_time, note_arrival, note_run, note_turnaround
-from kais.scheduling.ledger import note_answered, note_sent, note_shed
-from kais.scheduling.view import CLOUD, HOLD, SHED, Request, Row
+from kais.scheduling.view import CLOUD, HOLD, SHED, Request
 from kais.simulation.events import ANSWER, DELIVER, LEAVE, push
+from kais.simulation.rows import Job, Waiting
 from kais.simulation.world import AT_EAP, OVER, QUEUE_LIMIT, RETURNING, TRAVELLING, UNDECIDED, World, view_of
 
 
@@ -35,7 +36,7 @@ def wait_at_eap(world: World, index: int) -> None:
     world.eap_queued[job.eap] += 1
 
 
-def enter(entry: Row, job: Row, index: int, queued_at: float, cpu: float) -> None:
+def enter(entry: Waiting, job: Job, index: int, queued_at: float, cpu: float) -> None:
     entry.job, entry.service, entry.due, entry.expected = index, job.service, job.due, job.expected
     entry.queued_at, entry.cpu = queued_at, cpu
 
@@ -112,7 +113,7 @@ def cross_wan(world: World, size: float) -> float:
 
 def reply(world: World, index: int, outcome: int, delay: float) -> None:
     job = world.jobs[index]
-    job.stage, job.verdict = RETURNING, outcome
+    job.stage, job.result = RETURNING, outcome
     push(world, world.state[0].now + delay, ANSWER, index)
 
 
@@ -121,15 +122,15 @@ def answer(world: World, index: int) -> None:
     job = world.jobs[index]
     view = view_of(world, job.eap)
     note_answered(view, job.service, job.target, job.expected)
-    if job.verdict == Outcome.FAILED.value and (math.isnan(job.started) or world.profiles[job.service].idempotent):
+    if job.result == Outcome.FAILED.value and (math.isnan(job.started) or world.profiles[job.service].idempotent):
         job.target, job.dispatched, job.started, job.finished = NOWHERE, math.nan, math.nan, math.nan
         wait_at_eap(world, index)
         return
-    if job.verdict != Outcome.FAILED.value and not math.isnan(job.started):
-        note_run(view, job.service, job.target, job.finished - job.started, job.cut_off > 0)
+    if job.result != Outcome.FAILED.value and not math.isnan(job.started):
+        note_run(view, job.service, job.target, job.finished - job.started, job.cut_off)
         if not job.cut_off:
             note_turnaround(view, job.service, world.state[0].now - job.dispatched)
-    settle(world, index, job.verdict)
+    settle(world, index, job.result)
 
 
 def settle(world: World, index: int, outcome: int) -> None:

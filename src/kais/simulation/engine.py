@@ -1,4 +1,4 @@
-"""The event loop. It runs until it needs Python: for a plan, or for a decision that is not a compiled rule's."""
+"""Runs the event loop until it needs Python: for a plan, or for a decision that is not a compiled rule's."""
 
 import math
 from enum import IntEnum
@@ -15,6 +15,8 @@ from kais.simulation.world import QUEUE_LIMIT, UNDECIDED, World, view_of, viewer
 
 
 class Stop(IntEnum):
+    """Says why the event loop returned."""
+
     DECIDE = 0  # requests wait for the policy
     PLAN = 1  # the orchestrator's period is up
     TIME = 2

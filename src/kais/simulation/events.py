@@ -1,4 +1,4 @@
-"""The event queue: a binary heap by time, and among equal times by order of entry."""
+"""Keeps the events in a binary heap, by time, and among equal times by order of entry."""
 
 from kais.simulation.world import World
 

@@ -1,4 +1,4 @@
-"""Faults of a node, or of the cloud, in the simulated world."""
+"""Simulates faults of a node, or of the cloud."""
 
 from kais.simulation.hosts import lose_all, start_all
 from kais.simulation.world import World

@@ -1,4 +1,4 @@
-"""A request at its node or in the cloud: it waits in Ψ′, runs, and leaves."""
+"""Simulates a request at its node or in the cloud: it waits in Ψ′, runs, and leaves."""
 
 from kais.runs.run import Outcome
 from kais.scheduling.dequeue import next_to_start
@@ -6,7 +6,7 @@ from kais.scheduling.estimates import discounted
 from kais.scheduling.view import CLOUD
 from kais.simulation.eaps import enter, reply
 from kais.simulation.events import DELIVER, FINISH, push
-from kais.simulation.replicas import take_stock
+from kais.simulation.replicas import update_pool
 from kais.simulation.world import QUEUE_LIMIT, QUEUED, RUNNING, World
 
 
@@ -36,7 +36,7 @@ def start_all(world: World, target: int) -> None:
             world.queues[target, : host.queued],
             world.targets[0, target].cpu - host.cpu_used,
             world.free_slots[target],
-            world.experience[target],
+            world.mean_run_times[target],
             state.now,
         )
         if place < 0:
@@ -75,8 +75,10 @@ def finish(world: World, index: int) -> None:
         push(world, job.ends_at, FINISH, index)
         return
     _stop(world, index)
-    if not job.cut_off or state.now - job.started > world.experience[target, service] > 0:
-        world.experience[target, service] = discounted(world.experience[target, service], state.now - job.started)
+    if not job.cut_off or state.now - job.started > world.mean_run_times[target, service] > 0:
+        world.mean_run_times[target, service] = discounted(
+            world.mean_run_times[target, service], state.now - job.started
+        )
     size = 0.0 if job.cut_off else world.profiles[service].answer
     state.wan_bytes += size if target == CLOUD else 0.0
     state.lan_bytes += size if target != CLOUD and link.eap != job.eap else 0.0
@@ -97,7 +99,7 @@ def _stop(world: World, index: int) -> None:
 def release(world: World, index: int, outcome: int, way_back: float) -> None:
     job = world.jobs[index]
     world.replicas[job.target, job.service].held -= 1
-    take_stock(world, job.target, job.service)
+    update_pool(world, job.target, job.service)
     reply(world, index, outcome, way_back)
 
 

@@ -1,4 +1,4 @@
-"""What the monitors do every slot: bring each eAP's view up to date."""
+"""Brings each eAP's view up to date every slot, as the monitors do."""
 
 import math
 

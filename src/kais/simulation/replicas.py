@@ -1,4 +1,4 @@
-"""A replica's life: added, ready, draining, removed."""
+"""Simulates replicas as they are added, become ready, drain and are removed."""
 
 import math
 
@@ -24,7 +24,7 @@ def become_ready(world: World, node: int, service: int) -> None:
     world.replicas[node, service].starting -= 1
     world.replicas[node, service].ready += 1
     _log(world, node, service, ReplicaEvent.READY.value, 0.0)
-    take_stock(world, node, service)
+    update_pool(world, node, service)
 
 
 def drain(world: World, node: int, service: int) -> None:
@@ -32,10 +32,10 @@ def drain(world: World, node: int, service: int) -> None:
     world.replicas[node, service].ready -= 1
     world.replicas[node, service].draining += 1
     world.pools[service, node].ready -= 1
-    take_stock(world, node, service)
+    update_pool(world, node, service)
 
 
-def take_stock(world: World, target: int, service: int) -> None:
+def update_pool(world: World, target: int, service: int) -> None:
     """Remove the draining replicas that are idle, and count the room on the rest.
 
     A node's last replica of a service first serves all that was sent to it.

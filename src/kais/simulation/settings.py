@@ -1,4 +1,4 @@
-"""How a simulation is run, apart from its cluster, trace and policy."""
+"""Says how a simulation is run, apart from its cluster, trace and policy."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,7 +6,10 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Fault:
-    """A crash loses what the target holds. A freeze delays it. A slow target takes `factor` times as long."""
+    """Describes a fault to inject.
+
+    A crash loses what the target holds. A freeze delays it. A slow target takes `factor` times as long.
+    """
 
     kind: Literal["crash", "freeze", "slow"]
     target: str
@@ -17,6 +20,8 @@ class Fault:
 
 @dataclass(frozen=True)
 class Settings:
+    """Holds the options of one simulation."""
+
     seed: int = 0
     pace: Literal["arrival", "slot"] = "arrival"  # "slot" is the paper's one dispatch per eAP per slot
     decide_in: Literal["eap", "cloud"] = "eap"  # in the cloud, each decision pays the WAN's round trip

@@ -1,4 +1,4 @@
-"""Simulate a named policy on a trace."""
+"""Simulates a named policy on a trace."""
 
 from functools import partial
 

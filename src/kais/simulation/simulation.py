@@ -1,4 +1,4 @@
-"""One simulation: the compiled engine, and the policies in Python that it returns to."""
+"""Joins the compiled engine to the policies in Python that it returns to."""
 
 import math
 from collections.abc import Sequence
@@ -11,27 +11,27 @@ from kais.cluster.model import Cluster
 from kais.compiling import compiled
 from kais.errors import KaisError
 from kais.networks.encoder import encode
-from kais.policies.cmmac import Cmmac
 from kais.policies.interfaces import Dispatch, Orchestration
-from kais.policies.rules import NO_LAYER, RuleDispatch
-from kais.runs.run import RESULT, Run
+from kais.runs.run import RESULT, Change, Run
 from kais.scheduling.dequeue import Strategy
 from kais.scheduling.moves import Move, guard
 from kais.scheduling.pooling import pooled_services
-from kais.scheduling.rules import Rule
-from kais.scheduling.view import HOLD, SHED, Request, Table, View, table
+from kais.scheduling.rules import NO_RULE
+from kais.scheduling.tables import R, Table, table
+from kais.scheduling.view import HOLD, SHED, Request, View
 from kais.simulation import engine
-from kais.simulation.acting import advance_with_actor
 from kais.simulation.building import build_world
 from kais.simulation.engine import Stop
+from kais.simulation.kernels import EVENT_LOOPS
+from kais.simulation.rows import Event, Order
 from kais.simulation.settings import Settings
-from kais.simulation.world import ORDER, view_of
+from kais.simulation.world import view_of
 from kais.traces.trace import Trace
-
-NO_RULE = Rule(-1, NO_LAYER, NO_LAYER)
 
 
 class Simulation:
+    """Runs one simulation, to its end or step by step."""
+
     def __init__(
         self,
         cluster: Cluster,
@@ -48,12 +48,13 @@ class Simulation:
         self._pools, self._targets = _plain(world.pools), _plain(world.targets)
         self._payloads = world.profiles.payload.tolist()
         self._state["next_plan"] = 0.0 if orchestration.context.foresight else orchestration.period
-        self._state["scripted"] = not isinstance(dispatch, RuleDispatch)
+        kernel = dispatch.compiled_kernel()
+        advance = EVENT_LOOPS[kernel.choose] if kernel else engine.advance
+        self._state["scripted"] = kernel is None or advance is not engine.advance
         self._state["batched"], self._state["central"] = dispatch.batched, dispatch.central
         self._views = [view_of(world, eap) for eap in range(len(cluster.eaps))]
         interpreted = callable(dequeue) or not settings.compiled
-        advance: Any = advance_with_actor if isinstance(dispatch, Cmmac) else engine.advance
-        self._advance = advance if interpreted else compiled(advance, world, self._rule(), 0.0)
+        self._advance = advance if interpreted else compiled(advance, world, self._parameters(), 0.0)
 
     @property
     def now(self) -> float:
@@ -93,7 +94,7 @@ class Simulation:
 
     def advance(self, until: float = math.inf) -> Stop:
         """After DECIDE, `send` all that is `waiting`, or call `decide`. After PLAN, `apply` moves."""
-        stop = Stop(self._advance(self.world, self._rule(), until))
+        stop = Stop(self._advance(self.world, self._parameters(), until))
         if stop is Stop.PLAN:
             self._state["next_plan"] = max(self._state["next_plan"] + self.orchestration.period, self.now)
         return stop
@@ -141,12 +142,12 @@ class Simulation:
             # Each move logs at most two changes, and so does each one that is still under way.
             unfinished = int(world.replicas.starting.sum() + world.replicas.draining.sum())
             coming = 2 * len(allowed) + unfinished
-            orders = table(len(allowed), ORDER)
+            orders = table(len(allowed), Order)
             orders[:] = [move[:3] for move in allowed]
             self.world = world._replace(
                 orders=orders,
-                changes=_with_room(world.changes, int(state["changes"]) + coming),
-                events=_with_room(world.events, len(self.trace) * (1 + len(world.faults)) + coming),
+                changes=_with_room(world.changes, Change, int(state["changes"]) + coming),
+                events=_with_room(world.events, Event, len(self.trace) * (1 + len(world.faults)) + coming),
             )
         return allowed
 
@@ -156,13 +157,13 @@ class Simulation:
         sizes = round(self._state["wan_bytes"]), round(self._state["lan_bytes"])
         return Run(self.cluster, self.trace, policy, False, results, changes, *sizes, details or {})
 
-    def _rule(self) -> Any:
-        if isinstance(self.dispatch, Cmmac):
-            return NO_RULE, self.dispatch.network
-        return self.dispatch.rule if isinstance(self.dispatch, RuleDispatch) else NO_RULE
+    def _parameters(self) -> Any:
+        """They are asked for each time, as training replaces the model while a simulation runs."""
+        kernel = self.dispatch.compiled_kernel()
+        return kernel.parameters if kernel else NO_RULE
 
 
-def _plain(records: Table) -> np.ndarray:
+def _plain(records: np.ndarray) -> np.ndarray:
     return records.view(_plain_row(records.dtype), np.ndarray)
 
 
@@ -171,9 +172,9 @@ def _plain_row(row: np.dtype) -> np.dtype:
     return np.dtype((np.void, row))
 
 
-def _with_room(records: Table, rows: int) -> Table:
+def _with_room(records: Table[R], row: type[R], rows: int) -> Table[R]:
     if rows <= len(records):
         return records
-    larger = table(2 * rows, records.dtype)
+    larger = table(2 * rows, row)
     larger[: len(records)] = records
     return larger

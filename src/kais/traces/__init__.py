@@ -1,1 +1,1 @@
-"""Traces of requests: read, converted from recordings, or generated."""
+"""Reads traces of requests, converts them from recordings, and generates them."""

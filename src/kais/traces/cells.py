@@ -1,4 +1,4 @@
-"""Numbers and dates in a table's cells. What is ambiguous is settled by the rest of the file, or refused."""
+"""Reads numbers and dates in a table's cells. What is ambiguous is settled by the rest of the file, or refused."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""Fitting a recording to a cluster."""
+"""Fits a recording to a cluster."""
 
 from collections import Counter
 from statistics import median_high

@@ -1,4 +1,4 @@
-"""The trace file: CSV with the header `time,eap,service,deadline,work`."""
+"""Reads and writes the trace file, which is CSV with the header `time,eap,service,deadline,work`."""
 
 from collections.abc import Callable, Iterator
 from itertools import chain

@@ -1,4 +1,4 @@
-"""Seeded workloads for any cluster."""
+"""Generates seeded workloads for any cluster."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,7 @@ from kais.cluster.model import Cluster
 from kais.errors import InputError
 from kais.text import hint, quoted
 from kais.traces.load import Budget, Floats, check_count, length, run_times
-from kais.traces.patterns import PATTERNS, Arrivals, Stage, log_uniform
+from kais.traces.patterns import PATTERNS, Arrivals, Scenario, log_uniform
 from kais.traces.trace import MAX_SECONDS, Trace
 
 Indices = NDArray[np.int64]
@@ -33,7 +33,7 @@ def generate(
         if name not in PATTERNS:
             raise InputError(f"there is no pattern {quoted(name)}; {hint(name, PATTERNS)}")
     rng, budget = np.random.default_rng(seed), Budget.of(cluster, load, rate)
-    stage = Stage(
+    scenario = Scenario(
         seconds=length(cluster, seconds) / len(names),
         frame=cluster.timing.frame,
         eaps=len(cluster.eaps),
@@ -44,10 +44,10 @@ def generate(
     )
     parts = []
     for turn, name in enumerate(names):
-        arrivals = _arrivals(stage, rng, budget, PATTERNS[name](stage, rng), copies=len(names))
+        arrivals = _arrivals(scenario, rng, budget, PATTERNS[name](scenario, rng), copies=len(names))
         time, eap, service = (np.concatenate(column) for column in zip(*arrivals, strict=True))
         sizes = _any_sizes if name == "mixed" else plain_sizes
-        parts.append((time + turn * stage.seconds, eap, service, *sizes(cluster, service, rng)))
+        parts.append((time + turn * scenario.seconds, eap, service, *sizes(cluster, service, rng)))
     return sorted_trace(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
@@ -64,10 +64,10 @@ def sorted_trace(time: Floats, eap: Indices, service: Indices, deadline: Floats,
 
 
 def _arrivals(
-    stage: Stage, rng: Generator, budget: Budget, eaps: Iterator[Arrivals], copies: int
+    scenario: Scenario, rng: Generator, budget: Budget, eaps: Iterator[Arrivals], copies: int
 ) -> Iterator[tuple[Floats, Indices, Indices]]:
     for eap, spells in enumerate(eaps):
-        per_supply = spells.amount * stage.seconds / (spells.amount @ budget.cost[spells.service])
+        per_supply = spells.amount * scenario.seconds / (spells.amount @ budget.cost[spells.service])
         check_count(per_supply.sum() * budget.supply.sum() * copies)
         spell = np.repeat(np.arange(len(per_supply)), rng.poisson(per_supply * budget.supply[eap] / spells.clump))
         time = spells.start[spell] + spells.length[spell] * rng.random(len(spell))

@@ -1,4 +1,4 @@
-"""Load: the CPU that requests ask for, as a share of what the edge has."""
+"""Computes the load, which is the CPU that requests ask for, as a share of what the edge has."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ DEFAULT_FRAMES = 12  # the length of a trace, unless the user gives one
 
 @dataclass(frozen=True)
 class Budget:
-    """What each eAP may be asked for in a second, and what a request of each service takes of that."""
+    """Says what each eAP may be asked for in a second, and what a request of each service takes of that."""
 
     supply: Floats
     cost: Floats

@@ -1,4 +1,4 @@
-"""Recordings of traffic, public or home-made, in the formats that can become a trace."""
+"""Reads recordings of traffic, public or home-made, in the formats that can become a trace."""
 
 import re
 import sys
@@ -32,6 +32,8 @@ USUAL_NAMES = {
 
 
 class Request(NamedTuple):
+    """Holds one row of a recording."""
+
     time: float
     kind: str
     deadline: float | None = None
@@ -41,6 +43,8 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True)
 class Recording:
+    """Holds a recording's requests, and says what it was read as."""
+
     source: str
     format: str
     requests: list[Request]
@@ -49,7 +53,7 @@ class Recording:
 
 @dataclass(frozen=True)
 class Layout:
-    """What the user says of a home-made recording. A column is given by its name, or its number from 1."""
+    """Holds what the user says of a home-made recording. A column is given by its name, or its number from 1."""
 
     time: str | None = None
     service: str | None = None

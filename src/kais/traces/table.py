@@ -1,4 +1,4 @@
-"""Rows of a CSV file, however Windows, a spreadsheet or a person saved it."""
+"""Reads the rows of a CSV file, however Windows, a spreadsheet or a person saved it."""
 
 import codecs
 import csv
@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 
 
 class Table:
-    """Read once, from top to bottom. Its first rows can be looked at beforehand, to learn what it is."""
+    """Reads a table once, from top to bottom. Its first rows can be looked at beforehand, to learn what it is."""
 
     def __init__(self, lines: Iterator[str], source: str) -> None:
         self.source = source

@@ -1,4 +1,4 @@
-"""A trace in memory."""
+"""Defines a trace in memory."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ MAX_SECONDS = 31 * 24 * 3600
 
 @dataclass(frozen=True)
 class Trace:
-    """One column per field, in order of arrival. `eap` and `service` index the cluster's own."""
+    """Holds requests as columns, in order of arrival. `eap` and `service` index the cluster's own."""
 
     time: NDArray[np.float64]
     eap: NDArray[np.int32]

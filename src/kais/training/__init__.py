@@ -1,1 +1,1 @@
-"""Training, in the simulated world."""
+"""Trains models in the simulated world."""

@@ -1,4 +1,4 @@
-"""What `kais train` and the trainer service ask of a way of learning."""
+"""Defines what `kais train` and the trainer service ask of a way of learning."""
 
 import pkgutil
 from collections.abc import Sequence
@@ -12,12 +12,15 @@ from kais.networks.model import Model
 from kais.traces.trace import Trace
 
 # Classes are named, not imported, so that JAX is loaded only by a process that learns.
-LEARNERS = {"kais": "kais.training.evolution:EvolutionLearner", "paper": "kais.training.paper:PaperLearner"}
+LEARNERS = {
+    "kais": "kais.training.kais.evolution:EvolutionLearner",
+    "paper": "kais.training.paper.learner:PaperLearner",
+}
 
 
 @dataclass(frozen=True)
 class Budget:
-    """It is spent when either is."""
+    """Limits a training by its steps and its seconds. It is spent when either is."""
 
     steps: int | None = None
     seconds: float | None = None
@@ -28,7 +31,10 @@ class Budget:
 
 
 class Learner(Protocol):
-    """The same arguments and steps give the same model, whatever `workers` is, and across `state` and `restore`."""
+    """Trains a model, one step at a time.
+
+    The same arguments and steps give the same model, whatever `workers` is, and across `state` and `restore`.
+    """
 
     def __init__(
         self, cluster: Cluster | None, traces: Sequence[Trace], start: Model | None, seed: int, workers: int

@@ -1,4 +1,4 @@
-"""One run of `kais train`: steps, the best model so far, and a checkpoint to resume from."""
+"""Runs the steps of `kais train`, and keeps the best model so far and a checkpoint to resume from."""
 
 import dataclasses
 import time
@@ -10,33 +10,35 @@ from kais.errors import InputError
 from kais.networks.file import Arrays, arrays_from_bytes, arrays_to_bytes, save_model
 from kais.networks.model import Model
 from kais.storage import write_atomically
-from kais.training.course import Course
 from kais.training.learner import Budget, Learner
+from kais.training.plan import TrainingPlan
 
-TRIALS = 10  # how often, over a whole run, the model is tried on the selecting requests
+VALIDATIONS = 10  # how often, over a whole run, the model is tried on the validation requests
 CHECKPOINT_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
-class Trial:
+class Validation:
+    """Holds the model's result on the validation requests after some step."""
+
     step: int
     objective: float
     throughput_rate: float
 
 
 @dataclass(frozen=True)
-class Standing:
-    """A session between two steps. It is replaced whole, so that an interruption never finds half of one."""
+class Checkpoint:
+    """Holds a session between two steps. It is replaced whole, so that an interruption never finds half of one."""
 
     learner: Arrays = field(repr=False)
     best: Model
     curve: tuple[float, ...] = ()  # the throughput rate seen in each step
-    trials: tuple[Trial, ...] = ()
+    validations: tuple[Validation, ...] = ()
     seconds: float = 0.0
 
     @property
-    def best_trial(self) -> Trial:
-        return max(self.trials, key=lambda trial: trial.objective)
+    def best_validation(self) -> Validation:
+        return max(self.validations, key=lambda result: result.objective)
 
 
 def checkpoint_of(out: Path) -> Path:
@@ -44,15 +46,17 @@ def checkpoint_of(out: Path) -> Path:
 
 
 class Session:
-    def __init__(self, course: Course, learner: Learner, budget: Budget, out: Path) -> None:
-        self.course, self.budget, self.out = course, budget, out
-        self.start = course.start or learner.model
-        self.standing = Standing(learner.state(), self.start)
+    """Trains within a budget, and validates the model along the way."""
+
+    def __init__(self, plan: TrainingPlan, learner: Learner, budget: Budget, out: Path) -> None:
+        self.plan, self.budget, self.out = plan, budget, out
+        self.start = plan.start or learner.model
+        self.checkpoint = Checkpoint(learner.state(), self.start)
         self._learner = learner
 
     @property
     def progress(self) -> float:
-        return self.budget.spent(len(self.standing.curve), self.standing.seconds)
+        return self.budget.spent(len(self.checkpoint.curve), self.checkpoint.seconds)
 
     def resume(self) -> None:
         path = checkpoint_of(self.out)
@@ -62,64 +66,66 @@ class Session:
             raise InputError(f"{path}: nothing to resume: {error.strerror}") from None
         except InputError as error:
             raise InputError(f"{error}. Start again with --no-resume") from None
-        if about.get("course") != self.course.fingerprint:
+        if about.get("course") != self.plan.fingerprint:
             raise InputError(
                 f"{path}: is of a run with another cluster, traces, policy, settings, starting model or seed. "
                 "Give the same ones to resume it, or --no-resume to start again"
             )
-        best = Model(self.course.policy, _under("best/", arrays), notes=about["notes"])
-        trials = tuple(Trial(*trial) for trial in about["trials"])
-        self.standing = Standing(_under("learner/", arrays), best, tuple(about["curve"]), trials, about["seconds"])
-        self._learner.restore(self.standing.learner)
+        best = Model(self.plan.policy, _under("best/", arrays), notes=about["notes"])
+        validations = tuple(Validation(*result) for result in about["trials"])
+        self.checkpoint = Checkpoint(
+            _under("learner/", arrays), best, tuple(about["curve"]), validations, about["seconds"]
+        )
+        self._learner.restore(self.checkpoint.learner)
 
     def run(self, on_step: Callable[["Session"], None]) -> None:
         """However it ends, `out` holds the best model so far, with the checkpoint beside it."""
-        if not self.standing.trials:
-            self.standing = self._tried(self.standing)
+        if not self.checkpoint.validations:
+            self.checkpoint = self._validated(self.checkpoint)
         try:
             self._save()
-            saved_at = self.standing.seconds
+            saved_at = self.checkpoint.seconds
             while self.progress < 1:
-                best = self.standing.best
+                best = self.checkpoint.best
                 self._step()
-                if self.standing.best is not best or self.standing.seconds > saved_at + CHECKPOINT_SECONDS:
+                if self.checkpoint.best is not best or self.checkpoint.seconds > saved_at + CHECKPOINT_SECONDS:
                     self._save()
-                    saved_at = self.standing.seconds
+                    saved_at = self.checkpoint.seconds
                 on_step(self)
         finally:
             self._save()
 
     def _step(self) -> None:
-        progress, before = self.progress, self.standing
+        progress, before = self.progress, self.checkpoint
         origin = time.monotonic() - before.seconds
         curve = (*before.curve, float(self._learner.step(progress)))
         after = dataclasses.replace(before, learner=self._learner.state(), curve=curve)
-        if int(self.budget.spent(len(curve), time.monotonic() - origin) * TRIALS) > int(progress * TRIALS):
-            after = self._tried(after)
-        self.standing = dataclasses.replace(after, seconds=time.monotonic() - origin)
+        if int(self.budget.spent(len(curve), time.monotonic() - origin) * VALIDATIONS) > int(progress * VALIDATIONS):
+            after = self._validated(after)
+        self.checkpoint = dataclasses.replace(after, seconds=time.monotonic() - origin)
 
-    def _tried(self, standing: Standing) -> Standing:
-        course, model, step = self.course, self._learner.model, len(standing.curve)
-        result = course.score(course.selecting, model)
-        trials = (*standing.trials, Trial(step, result.objective, result.throughput_rate))
-        standing = dataclasses.replace(standing, trials=trials)
-        if step == 0 or standing.best_trial.step != step:
-            return standing
-        notes = {"trained on": course.material, "steps": str(step), "seed": str(course.seed)}
-        return dataclasses.replace(standing, best=Model(model.policy, model.params, notes=notes))
+    def _validated(self, checkpoint: Checkpoint) -> Checkpoint:
+        plan, model, step = self.plan, self._learner.model, len(checkpoint.curve)
+        result = plan.score(plan.validation, model)
+        validations = (*checkpoint.validations, Validation(step, result.objective, result.throughput_rate))
+        checkpoint = dataclasses.replace(checkpoint, validations=validations)
+        if step == 0 or checkpoint.best_validation.step != step:
+            return checkpoint
+        notes = {"trained on": plan.description, "steps": str(step), "seed": str(plan.seed)}
+        return dataclasses.replace(checkpoint, best=Model(model.policy, model.params, notes=notes))
 
     def _save(self) -> None:
-        standing = self.standing
-        arrays = {f"learner/{name}": values for name, values in standing.learner.items()}
-        arrays |= {f"best/{name}": values for name, values in standing.best.params.items()}
-        about = {
-            "course": self.course.fingerprint,
-            "notes": standing.best.notes,
-            "curve": standing.curve,
-            "trials": [dataclasses.astuple(trial) for trial in standing.trials],
-            "seconds": standing.seconds,
+        checkpoint = self.checkpoint
+        arrays = {f"learner/{name}": values for name, values in checkpoint.learner.items()}
+        arrays |= {f"best/{name}": values for name, values in checkpoint.best.params.items()}
+        about = {  # the keys are part of the stored format
+            "course": self.plan.fingerprint,
+            "notes": checkpoint.best.notes,
+            "curve": checkpoint.curve,
+            "trials": [dataclasses.astuple(result) for result in checkpoint.validations],
+            "seconds": checkpoint.seconds,
         }
-        save_model(standing.best, self.out)
+        save_model(checkpoint.best, self.out)
         write_atomically(checkpoint_of(self.out), arrays_to_bytes(arrays, about))
 
 

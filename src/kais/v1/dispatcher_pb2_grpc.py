@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class DispatcherServiceStub:
-    """The front door of an eAP. The call's own deadline is the request's.
+    """Takes clients' requests at an eAP. The call's own deadline is the request's.
     """
 
     def __init__(self, channel):
@@ -43,7 +43,7 @@ class DispatcherServiceStub:
 
 
 class DispatcherServiceServicer:
-    """The front door of an eAP. The call's own deadline is the request's.
+    """Takes clients' requests at an eAP. The call's own deadline is the request's.
     """
 
     def Submit(self, request, context):
@@ -69,7 +69,7 @@ def add_DispatcherServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class DispatcherService:
-    """The front door of an eAP. The call's own deadline is the request's.
+    """Takes clients' requests at an eAP. The call's own deadline is the request's.
     """
 
     @staticmethod

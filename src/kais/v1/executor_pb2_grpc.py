@@ -55,11 +55,6 @@ class ExecutorServiceStub:
                 request_serializer=kais_dot_v1_dot_executor__pb2.DrainReplicaRequest.SerializeToString,
                 response_deserializer=kais_dot_v1_dot_executor__pb2.DrainReplicaResponse.FromString,
                 _registered_method=True)
-        self.PullImage = channel.unary_unary(
-                '/kais.v1.ExecutorService/PullImage',
-                request_serializer=kais_dot_v1_dot_executor__pb2.PullImageRequest.SerializeToString,
-                response_deserializer=kais_dot_v1_dot_executor__pb2.PullImageResponse.FromString,
-                _registered_method=True)
 
 
 class ExecutorServiceServicer:
@@ -95,13 +90,6 @@ class ExecutorServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
-    def PullImage(self, request, context):
-        """In a testbed's cloud: returns once the imposed WAN has carried an image of this size.
-        """
-        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
-        context.set_details('Method not implemented!')
-        raise NotImplementedError('Method not implemented!')
-
 
 def add_ExecutorServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -124,11 +112,6 @@ def add_ExecutorServiceServicer_to_server(servicer, server):
                     servicer.DrainReplica,
                     request_deserializer=kais_dot_v1_dot_executor__pb2.DrainReplicaRequest.FromString,
                     response_serializer=kais_dot_v1_dot_executor__pb2.DrainReplicaResponse.SerializeToString,
-            ),
-            'PullImage': grpc.unary_unary_rpc_method_handler(
-                    servicer.PullImage,
-                    request_deserializer=kais_dot_v1_dot_executor__pb2.PullImageRequest.FromString,
-                    response_serializer=kais_dot_v1_dot_executor__pb2.PullImageResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -240,33 +223,6 @@ class ExecutorService:
             '/kais.v1.ExecutorService/DrainReplica',
             kais_dot_v1_dot_executor__pb2.DrainReplicaRequest.SerializeToString,
             kais_dot_v1_dot_executor__pb2.DrainReplicaResponse.FromString,
-            options,
-            channel_credentials,
-            insecure,
-            call_credentials,
-            compression,
-            wait_for_ready,
-            timeout,
-            metadata,
-            _registered_method=True)
-
-    @staticmethod
-    def PullImage(request,
-            target,
-            options=(),
-            channel_credentials=None,
-            call_credentials=None,
-            insecure=False,
-            compression=None,
-            wait_for_ready=None,
-            timeout=None,
-            metadata=None):
-        return grpc.experimental.unary_unary(
-            request,
-            target,
-            '/kais.v1.ExecutorService/PullImage',
-            kais_dot_v1_dot_executor__pb2.PullImageRequest.SerializeToString,
-            kais_dot_v1_dot_executor__pb2.PullImageResponse.FromString,
             options,
             channel_credentials,
             insecure,

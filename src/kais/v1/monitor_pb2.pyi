@@ -85,14 +85,14 @@ class TargetReport(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     NAME_FIELD_NUMBER: _builtins.int
-    QUIET_FIELD_NUMBER: _builtins.int
+    UNRESPONSIVE_FIELD_NUMBER: _builtins.int
     EXECUTOR_FIELD_NUMBER: _builtins.int
     ENCODER_FIELD_NUMBER: _builtins.int
     LATENCY_FIELD_NUMBER: _builtins.int
     RESOURCES_FIELD_NUMBER: _builtins.int
     LOAD_FIELD_NUMBER: _builtins.int
     name: _builtins.str
-    quiet: _builtins.bool
+    unresponsive: _builtins.bool
     """It has stopped answering, and the rest is the last that it said, if anything."""
     executor: _builtins.str
     encoder: _builtins.str
@@ -106,7 +106,7 @@ class TargetReport(_message.Message):
         self,
         *,
         name: _builtins.str = ...,
-        quiet: _builtins.bool = ...,
+        unresponsive: _builtins.bool = ...,
         executor: _builtins.str = ...,
         encoder: _builtins.str = ...,
         latency: _builtins.float | None = ...,
@@ -115,7 +115,7 @@ class TargetReport(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_latency", b"_latency", "latency", b"latency", "load", b"load", "resources", b"resources"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_latency", b"_latency", "encoder", b"encoder", "executor", b"executor", "latency", b"latency", "load", b"load", "name", b"name", "quiet", b"quiet", "resources", b"resources"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_latency", b"_latency", "encoder", b"encoder", "executor", b"executor", "latency", b"latency", "load", b"load", "name", b"name", "resources", b"resources", "unresponsive", b"unresponsive"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__latency: _TypeAlias = _typing.Literal["latency"]  # noqa: Y015
     _WhichOneofArgType__latency: _TypeAlias = _typing.Literal["_latency", b"_latency"]  # noqa: Y015
@@ -131,9 +131,9 @@ class Report(_message.Message):
 
     TARGETS_FIELD_NUMBER: _builtins.int
     DEMAND_FIELD_NUMBER: _builtins.int
-    DISPATCHER_QUIET_FIELD_NUMBER: _builtins.int
+    DISPATCHER_UNRESPONSIVE_FIELD_NUMBER: _builtins.int
     GONE_FIELD_NUMBER: _builtins.int
-    dispatcher_quiet: _builtins.bool
+    dispatcher_unresponsive: _builtins.bool
     """The dispatcher has stopped reporting, and `demand` is the last that it said."""
     @_builtins.property
     def targets(self) -> _containers.RepeatedCompositeFieldContainer[Global___TargetReport]: ...
@@ -148,12 +148,12 @@ class Report(_message.Message):
         *,
         targets: _abc.Iterable[Global___TargetReport] | None = ...,
         demand: _state_pb2.Demand | None = ...,
-        dispatcher_quiet: _builtins.bool = ...,
+        dispatcher_unresponsive: _builtins.bool = ...,
         gone: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["demand", b"demand"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["demand", b"demand", "dispatcher_quiet", b"dispatcher_quiet", "gone", b"gone", "targets", b"targets"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["demand", b"demand", "dispatcher_unresponsive", b"dispatcher_unresponsive", "gone", b"gone", "targets", b"targets"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -63,7 +63,7 @@ class PoolLoad(_message.Message):
     """The time that requests have ever run here, the running ones included."""
     @_builtins.property
     def requests(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
-        """Requests that run, wait, or are still on an imposed link, by the eAP that sent them."""
+        """Requests that have been admitted and not yet answered, by the eAP that sent them."""
 
     def __init__(
         self,
@@ -105,7 +105,7 @@ class Load(_message.Message):
     backlog: _builtins.float
     queued: _builtins.int
     link_backlog: _builtins.float
-    """Where a testbed imposes the WAN: the time that it needs to carry all that waits for it."""
+    """The time that its link needs to carry all that waits for it, where that is known."""
     draining: _builtins.bool
     """It is shutting down, and wants no new request."""
     @_builtins.property

@@ -1,1 +1,1 @@
-"""One module per command. Heavy imports stay inside the commands, so that `kais --help` is quick."""
+"""Holds one module for each command. Heavy imports stay inside the commands, so that `kais --help` is quick."""

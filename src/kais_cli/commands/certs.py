@@ -1,4 +1,4 @@
-"""`kais certs`"""
+"""`kais certs` makes a cluster's certificates."""
 
 from typing import Annotated
 
@@ -24,7 +24,7 @@ def certs(
     Example: kais certs cluster.yaml --out certs --name edge.example.com
     """
     from kais.cluster.file import load_cluster
-    from kais.rpc.certificates import issue_all
+    from kais.security.certificates import issue_all
 
     for folder in issue_all(load_cluster(cluster), out, name or (), days, any_node):
         print(folder)

@@ -1,4 +1,4 @@
-"""`kais check`"""
+"""`kais check` validates a cluster file and a trace."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`kais compare`"""
+"""`kais compare` simulates several policies on the same requests."""
 
 import json
 from pathlib import Path
@@ -49,9 +49,9 @@ def compare(
     from rich.progress import Progress
 
     from kais.cluster.file import load_cluster
+    from kais.comparison import results as comparison
+    from kais.comparison.report import comparison_report, comparison_table, what_intervals_mean
     from kais.parallel import cores
-    from kais.runs import comparison
-    from kais.runs.comparison_report import comparison_report, comparison_table, what_intervals_mean
     from kais.runs.measured import with_measurements
     from kais.runs.terminal import print_table
     from kais.storage import check_folder, write_folder

@@ -1,4 +1,4 @@
-"""`kais compose`"""
+"""`kais compose` writes a Compose file."""
 
 import os
 import shlex
@@ -34,9 +34,9 @@ def compose(
     from kais.cluster.file import load_cluster
     from kais.policies.catalogue import resolve
     from kais.storage import write_atomically
-    from kais_cli.compose.file import dump_project
-    from kais_cli.compose.project import Project
-    from kais_cli.live.policy import starting_model
+    from kais_cli.deploy.compose.file import dump_project
+    from kais_cli.deploy.compose.project import Project
+    from kais_cli.serve.policy import starting_model
 
     loaded, chosen = load_cluster(cluster), resolve(policy, dispatch, orchestrate, dequeue)
     if out.exists() and out.samefile(cluster):

@@ -1,4 +1,4 @@
-"""`kais demo`"""
+"""`kais demo` runs a small live cluster under a generated workload."""
 
 import sys
 from pathlib import Path
@@ -21,7 +21,7 @@ def demo(
 
     Example: kais demo --out kais-demo
     """
-    from kais_cli.live.running import prepare_grpc
+    from kais_cli.running import prepare_grpc
 
     prepare_grpc()
     from kais import logs
@@ -31,8 +31,8 @@ def demo(
     from kais.runs.terminal import print_summary
     from kais.storage import check_folder
     from kais.traces.generate import generate
-    from kais_cli.live.session import replay_live
-    from kais_cli.live.testbed import Settings, Testbed
+    from kais_cli.replay.session import replay_live
+    from kais_cli.testbed.supervisor import Settings, Testbed
 
     logs.configure("warning")
     check_folder(out)

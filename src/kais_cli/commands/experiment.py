@@ -1,4 +1,4 @@
-"""`kais experiment`"""
+"""`kais experiment` repeats the paper's experiments."""
 
 import contextlib
 import dataclasses

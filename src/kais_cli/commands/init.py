@@ -1,4 +1,4 @@
-"""`kais init`"""
+"""`kais init` writes a cluster file to start from."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`kais manifests`"""
+"""`kais manifests` writes Kubernetes manifests."""
 
 import re
 import sys
@@ -43,8 +43,8 @@ def manifests(
     from kais.cluster.model import CLOUD_NAME
     from kais.policies.catalogue import resolve
     from kais.storage import check_folder, write_atomically
-    from kais_cli.manifests.objects import Installation
-    from kais_cli.manifests.tree import render, write_endpoints, write_secrets
+    from kais_cli.deploy.manifests.objects import Installation
+    from kais_cli.deploy.manifests.tree import render, write_endpoints, write_secrets
 
     text = read_cluster_text(cluster)
     parsed = parse_cluster(text, str(cluster))

@@ -1,4 +1,4 @@
-"""`kais model`"""
+"""`kais model` lists, promotes and rolls back a live cluster's models."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -110,10 +110,10 @@ def _call(method: str, request: object, state: Path, address: str | None, certs:
 
     import grpc
 
-    from kais.rpc.channels import open_channel
-    from kais.rpc.tls import Credentials
+    from kais.security.tls import Credentials
+    from kais.transport.channels import open_channel
     from kais.v1.trainer_pb2_grpc import TrainerServiceStub
-    from kais_cli.live.endpoints import read_endpoints
+    from kais_cli.deploy.endpoints import read_endpoints
 
     if address is None:
         endpoints = read_endpoints(state)

@@ -1,4 +1,4 @@
-"""`kais replay`"""
+"""`kais replay` sends a trace to a live cluster."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,11 +7,10 @@ import typer
 
 from kais.errors import InputError
 from kais_cli import options
-from kais_cli.live import flags
 
 if TYPE_CHECKING:
     from kais.cluster.model import Cluster
-    from kais_cli.live.replay import Sample
+    from kais_cli.replay.load_generator import Sample
 
 
 def replay(
@@ -32,15 +31,15 @@ def replay(
     path: Annotated[
         list[str] | None, typer.Option(metavar="SERVICE=PATH", help="Its HTTP path or gRPC method. Repeatable.")
     ] = None,
-    backend: flags.Backend = "process",
-    backend_option: flags.BackendOptions = None,
-    nodes_per_process: flags.NodesPerProcess = None,
+    backend: options.Backend = "process",
+    backend_option: options.BackendOptions = None,
+    nodes_per_process: options.NodesPerProcess = None,
 ) -> None:
     """Send a trace to a live cluster in real time, and write the run's folder.
 
     Example: kais replay cluster.yaml trace.csv --policy heuristic --out run
     """
-    from kais_cli.live.running import prepare_grpc
+    from kais_cli.running import prepare_grpc
 
     prepare_grpc()
     from kais import logs
@@ -50,8 +49,8 @@ def replay(
     from kais.runs.terminal import print_summary
     from kais.storage import check_folder
     from kais.traces.file import load_trace
-    from kais_cli.live.session import replay_live
-    from kais_cli.live.testbed import Settings
+    from kais_cli.replay.session import replay_live
+    from kais_cli.testbed.supervisor import Settings
 
     logs.configure("warning")
     loaded = load_cluster(cluster)
@@ -73,8 +72,8 @@ def replay(
 def _require_policy(state: Path, policy: str | None, parts: tuple[str | None, ...], model: Path | None) -> None:
     """A running cluster keeps its own, so asking for another is a mistake."""
     from kais.policies.catalogue import resolve
-    from kais_cli.live.endpoints import read_endpoints
-    from kais_cli.live.onlooker import fetch_status
+    from kais_cli.deploy.endpoints import read_endpoints
+    from kais_cli.status.client import fetch_status
 
     if model:
         raise InputError("--model: a running cluster keeps its own. `kais model promote` gives it another")
@@ -84,7 +83,7 @@ def _require_policy(state: Path, policy: str | None, parts: tuple[str | None, ..
 
 
 def _samples(cluster: "Cluster", data: list[str], paths: list[str]) -> "dict[str, Sample]":
-    from kais_cli.live.replay import Sample
+    from kais_cli.replay.load_generator import Sample
 
     bodies, routes = _by_service(cluster, "--data", data), _by_service(cluster, "--path", paths)
     samples = {}

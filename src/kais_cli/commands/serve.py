@@ -1,4 +1,4 @@
-"""`kais serve`"""
+"""`kais serve` runs some of a cluster's services."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from kais_cli import options
-from kais_cli.live import flags
 
 
 def serve(
@@ -26,7 +25,9 @@ def serve(
     ] = None,
     insecure: Annotated[bool, typer.Option("--insecure", help="Listen beyond loopback without --certs.")] = False,
     open_doors: Annotated[bool, typer.Option("--open-doors", help="Clients need no TLS and no token.")] = False,
-    impose_links: Annotated[bool, typer.Option("--impose-links", help="Delay traffic as the file says.")] = False,
+    impose_links: Annotated[
+        bool, typer.Option("--impose-links", help="Emulate the file's links, pulls and start times.")
+    ] = False,
     metrics_port: Annotated[
         int, typer.Option(metavar="N", min=0, max=65535, help="For /metrics, /readyz and /livez.")
     ] = 9100,
@@ -34,22 +35,22 @@ def serve(
         Path | None, typer.Option(metavar="FILE", help="The cluster file to follow, if not --cluster.")
     ] = None,
     backend: Annotated[str, typer.Option(metavar="NAME", help="process, docker or kubernetes.")] = "process",
-    backend_option: flags.BackendOptions = None,
+    backend_option: options.BackendOptions = None,
     kubelet: Annotated[str | None, typer.Option(metavar="URL", help="Read the node's use from its kubelet.")] = None,
     policy: options.PolicyName = "kais",
     model: options.ModelFile = None,
     dispatch: options.DispatchName = None,
     orchestrate: options.OrchestrateName = None,
     dequeue: options.DequeueName = None,
-    learn_every: flags.LearnEvery = "10m",
-    log_level: flags.LogLevel = flags.Level.INFO,
-    json_logs: flags.JsonLogs = False,
+    learn_every: options.LearnEvery = "10m",
+    log_level: options.LogLevel = options.Level.INFO,
+    json_logs: options.JsonLogs = False,
 ) -> None:
     """Run some of a cluster's services in this process. `kais up`, Compose and Kubernetes all start this.
 
     Example: kais serve monitor executor encoder --cluster cluster.yaml --host node-1 --directory directory.json
     """
-    from kais_cli.live.running import prepare_grpc, raise_file_limit
+    from kais_cli.running import prepare_grpc, raise_file_limit
 
     prepare_grpc()
     import uvloop
@@ -58,12 +59,13 @@ def serve(
     from kais.cluster.file import load_cluster
     from kais.errors import InputError
     from kais.policies.catalogue import resolve
-    from kais.rpc.site import Site
-    from kais.rpc.tls import Credentials
-    from kais_cli.live.backends import parse_options
-    from kais_cli.live.directory import PORTS, load_directory
-    from kais_cli.live.hosting import Extras, host_services, with_host
-    from kais_cli.live.policy import starting_model
+    from kais.runtime.context import ServiceContext
+    from kais.security.tls import Credentials
+    from kais_cli.deploy.directory import load_directory
+    from kais_cli.deploy.ports import PORTS
+    from kais_cli.serve.backends import parse_options
+    from kais_cli.serve.hosting import RoleOptions, host_services, with_host
+    from kais_cli.serve.policy import starting_model
 
     logs.configure(log_level, json_logs, host[0] if len(host) == 1 else None)
     if certs and len(certs) != len(host):
@@ -72,8 +74,8 @@ def serve(
     chosen = resolve(policy, dispatch, orchestrate, dequeue)
     start = starting_model(chosen, loaded, model)
     state.mkdir(parents=True, exist_ok=True)
-    sites = [
-        Site(
+    contexts = [
+        ServiceContext(
             with_host(loaded, name, eap),
             name,
             chosen,
@@ -84,12 +86,13 @@ def serve(
             listen=listen,
             advertise=advertise,
             ports={role: port for role, port in PORTS.items() if (role, name) not in listed},
-            impose_links=impose_links,
+            use_measurements=not impose_links,
             insecure=insecure,
-            open_doors=open_doors,
+            open_listeners=open_doors,
         )
         for place, name in enumerate(host)
     ]
-    settings, seconds = parse_options(backend_option or ()), flags.learning_period(learn_every)
+    settings, seconds = parse_options(backend_option or ()), options.learning_period(learn_every)
     raise_file_limit()
-    uvloop.run(host_services(sites, roles, Extras(metrics_port, watch or cluster, backend, settings, kubelet, seconds)))
+    role_options = RoleOptions(metrics_port, watch or cluster, backend, settings, kubelet, seconds, impose_links)
+    uvloop.run(host_services(contexts, roles, role_options))

@@ -1,4 +1,4 @@
-"""`kais simulate`."""
+"""`kais simulate` runs a trace through a policy in simulated time."""
 
 from dataclasses import replace
 from enum import StrEnum
@@ -16,11 +16,15 @@ if TYPE_CHECKING:
 
 
 class Pace(StrEnum):
+    """Says when requests are dispatched."""
+
     ARRIVAL = "arrival"
     SLOT = "slot"
 
 
 class Place(StrEnum):
+    """Says where dispatch is decided."""
+
     EAP = "eap"
     CLOUD = "cloud"
 

@@ -1,4 +1,4 @@
-"""`kais status`"""
+"""`kais status` shows a live cluster."""
 
 from pathlib import Path
 from typing import Annotated
@@ -20,14 +20,14 @@ def status(
 
     Example: kais status --state .kais
     """
-    from kais_cli.live.running import prepare_grpc
+    from kais_cli.running import prepare_grpc
 
     prepare_grpc()
     import json
 
-    from kais_cli.live.endpoints import read_endpoints
-    from kais_cli.live.onlooker import fetch_status
-    from kais_cli.live.status import describe
+    from kais_cli.deploy.endpoints import read_endpoints
+    from kais_cli.status.client import fetch_status
+    from kais_cli.status.terminal import describe
 
     found = fetch_status({"orchestrator": to, "certs": certs} if to else read_endpoints(state))
     print(json.dumps(found, indent=2) if as_json else describe(found))

@@ -1,4 +1,4 @@
-"""`kais submit`"""
+"""`kais submit` sends one request."""
 
 import sys
 from pathlib import Path
@@ -12,7 +12,7 @@ from kais_cli.options import DEFAULT_STATE, StateFolder
 
 if TYPE_CHECKING:
     from kais.client import Client
-    from kais.rpc.receipt import Receipt
+    from kais.transport.receipt import Receipt
 
 LARGEST_MESSAGE = 2**31 - 2**20
 
@@ -37,7 +37,7 @@ def submit(
 
     Example: kais submit echo --deadline 2s --data hello --explain
     """
-    from kais_cli.live.running import prepare_grpc
+    from kais_cli.running import prepare_grpc
 
     prepare_grpc()
     from kais.client import RequestError
@@ -81,13 +81,13 @@ def _payload(data: str) -> bytes:
 
 def _client(state: Path, addresses: list[str] | None, certs: Path | None) -> "Client":
     from kais.client import Client
-    from kais_cli.live.endpoints import door_certs, door_keys, read_endpoints
+    from kais_cli.deploy.endpoints import client_certs, client_credentials, read_endpoints
 
     if not addresses:
         endpoints = read_endpoints(state)
         addresses = [eap["grpc"] for eap in endpoints["eaps"].values()]
-        certs = certs or door_certs(endpoints)
-    return Client(addresses, **door_keys(certs))
+        certs = certs or client_certs(endpoints)
+    return Client(addresses, **client_credentials(certs))
 
 
 def _explain(receipt: "Receipt | None") -> None:

@@ -1,4 +1,4 @@
-"""`kais trace convert` and `kais trace generate`"""
+"""`kais trace` converts and generates traces."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -27,6 +27,8 @@ Seconds = Annotated[float | None, typer.Option(help="The trace's length.  [defau
 
 
 class Dates(StrEnum):
+    """Says how to read an ambiguous date."""
+
     DAY_FIRST = "day-first"
     MONTH_FIRST = "month-first"
 

@@ -1,4 +1,4 @@
-"""`kais train`"""
+"""`kais train` trains a model in the simulator."""
 
 import contextlib
 import math
@@ -15,7 +15,7 @@ from kais.policies.catalogue import resolve
 from kais_cli.options import MeasuredRun, Seed
 
 if TYPE_CHECKING:
-    from kais.training.course import Course
+    from kais.training.plan import TrainingPlan
     from kais.training.session import Session
 
 DEFAULT_MINUTES = 5.0
@@ -72,35 +72,35 @@ def train(
     from kais.parallel import cores
     from kais.runs.terminal import print_table
     from kais.storage import write_atomically
-    from kais.training.closing import HEADER, close, report
+    from kais.training.final_evaluation import HEADER, evaluate_final, report
     from kais.training.learner import Budget
     from kais.training.session import Session, checkpoint_of
 
-    course = _course(policy, cluster, traces or [], model, seed, measured, settings or [])
+    plan = _plan(policy, cluster, traces or [], model, seed, measured, settings or [])
     budget = Budget(steps, None if steps and not minutes else 60 * (minutes or DEFAULT_MINUTES))
-    print(f"Training {policy} on {course.material}", file=sys.stderr)
+    print(f"Training {policy} on {plan.description}", file=sys.stderr)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with contextlib.closing(course.learner(workers or cores())) as learner:
-        session = Session(course, learner, budget, out)
+    with contextlib.closing(plan.learner(workers or cores())) as learner:
+        session = Session(plan, learner, budget, out)
         if resume or (resume is None and checkpoint_of(out).exists()):
             session.resume()
-            print(f"Resuming after step {len(session.standing.curve)}", file=sys.stderr)
+            print(f"Resuming after step {len(session.checkpoint.curve)}", file=sys.stderr)
         try:
             with _progress_bar() as show:
                 session.run(show)
-            closing = close(session)
+            evaluation = evaluate_final(session)
         except KeyboardInterrupt:
-            if not session.standing.trials:
+            if not session.checkpoint.validations:
                 raise KaisError("interrupted before the first step") from None
-            done = len(session.standing.curve)
+            done = len(session.checkpoint.curve)
             raise KaisError(
                 f"interrupted after {done} steps. The best model so far is in {out}. The same command resumes"
             ) from None
-    write_atomically(page := out.with_name(f"{out.name}.html"), report(session, closing))
+    write_atomically(page := out.with_name(f"{out.name}.html"), report(session, evaluation))
     checkpoint_of(out).unlink(missing_ok=True)
-    print(f"On {sum(len(trace) for _, trace in course.closing):,} requests that it did not train on, simulated\n")
-    print_table([HEADER, *closing.rows])
-    print("", *closing.verdicts, f"The learning curve is in {page}", sep="\n")
+    print(f"On {sum(len(trace) for _, trace in plan.test):,} requests that it did not train on, simulated\n")
+    print_table([HEADER, *evaluation.rows])
+    print("", *evaluation.verdicts, f"The learning curve is in {page}", sep="\n")
 
 
 def _check_out(out: Path, inputs: list[Path | None]) -> None:
@@ -113,7 +113,7 @@ def _check_out(out: Path, inputs: list[Path | None]) -> None:
     check_folder(out.parent)
 
 
-def _course(
+def _plan(
     policy: str,
     cluster_file: Path | None,
     trace_files: list[Path],
@@ -121,29 +121,29 @@ def _course(
     seed: int,
     measured: Path | None,
     settings: list[str],
-) -> "Course":
+) -> "TrainingPlan":
     from kais.cluster.file import load_cluster
     from kais.cluster.testbeds import testbed
     from kais.networks.file import model_for
     from kais.runs.measured import with_measurements
     from kais.traces.file import load_trace
-    from kais.training.course import plan_course
-    from kais.training.paper_settings import PaperSettings
+    from kais.training.paper.settings import PaperSettings
+    from kais.training.plan import plan_training
 
     if cluster_file is None:  # a `kais` model that fits one cluster fits all
         start = model_for(resolve(policy), testbed("demo"), model) if model else None
-        return plan_course(policy, None, {}, start, seed)
+        return plan_training(policy, None, {}, start, seed)
     cluster = with_measurements(load_cluster(cluster_file), measured)
     if not cluster.nodes:
         raise InputError(f"{cluster_file}: lists no nodes, and the simulator needs them")
     traces = {str(path): load_trace(path, cluster) for path in trace_files}
     start = model_for(resolve(policy), cluster, model) if model or policy == "kais" else None
-    return plan_course(policy, cluster, traces, start, seed, PaperSettings.parse(settings) if settings else None)
+    return plan_training(policy, cluster, traces, start, seed, PaperSettings.parse(settings) if settings else None)
 
 
 @contextlib.contextmanager
 def _progress_bar() -> Iterator[Callable[["Session"], None]]:
-    """A bar on a terminal, and anywhere a line for each trial on the held-out requests."""
+    """A bar on a terminal, and anywhere a line for each validation on the held-out requests."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
@@ -153,11 +153,11 @@ def _progress_bar() -> Iterator[Callable[["Session"], None]]:
         task = bar.add_task("getting ready", total=1.0)
 
         def show(session: "Session") -> None:
-            curve, trial = session.standing.curve, session.standing.trials[-1]
+            curve, result = session.checkpoint.curve, session.checkpoint.validations[-1]
             bar.update(task, completed=session.progress, description=f"step {len(curve)}, rate {curve[-1]:.3f}")
-            if trial.step == len(curve):
-                figures = f"throughput rate {trial.throughput_rate:.3f}, objective {trial.objective:.3f}"
-                best = ", the best so far" if trial == session.standing.best_trial else ""
-                console.print(f"{session.progress:4.0%}  step {trial.step}: {figures}{best}")
+            if result.step == len(curve):
+                figures = f"throughput rate {result.throughput_rate:.3f}, objective {result.objective:.3f}"
+                best = ", the best so far" if result == session.checkpoint.best_validation else ""
+                console.print(f"{session.progress:4.0%}  step {result.step}: {figures}{best}")
 
         yield show

@@ -1,4 +1,4 @@
-"""`kais up`"""
+"""`kais up` runs a cluster on this machine."""
 
 import sys
 from typing import Annotated
@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from kais_cli import options
-from kais_cli.live import flags
 
 
 def up(
@@ -18,27 +17,28 @@ def up(
             metavar="N",
             min=0,
             max=65535,
-            help="The first port of the doors and the dashboard, which follow one another. 0 takes free ports.",
+            help="The first port of the listeners and the dashboard, which follow one another. 0 takes free ports.",
         ),
     ] = None,
-    backend: flags.Backend = "process",
-    backend_option: flags.BackendOptions = None,
-    nodes_per_process: flags.NodesPerProcess = None,
+    backend: options.Backend = "process",
+    backend_option: options.BackendOptions = None,
+    nodes_per_process: options.NodesPerProcess = None,
     tls: Annotated[bool, typer.Option("--tls", help="Use mutual TLS between the services.")] = False,
     policy: options.PolicyName = "kais",
     model: options.ModelFile = None,
     dispatch: options.DispatchName = None,
     orchestrate: options.OrchestrateName = None,
     dequeue: options.DequeueName = None,
-    learn_every: flags.LearnEvery = "10m",
-    log_level: flags.LogLevel = flags.Level.INFO,
-    json_logs: flags.JsonLogs = False,
+    learn_every: options.LearnEvery = "10m",
+    log_level: options.LogLevel = options.Level.INFO,
+    json_logs: options.JsonLogs = False,
 ) -> None:
     """Run a cluster on this machine, until Ctrl-C.
 
     Example: kais up cluster.yaml --policy heuristic
     """
-    from kais_cli.live.running import Narrator, prepare_grpc, run_until_signal
+    from kais_cli.progress import ProgressLine
+    from kais_cli.running import prepare_grpc, run_until_signal
 
     prepare_grpc()
     import asyncio
@@ -46,12 +46,12 @@ def up(
     from kais import logs
     from kais.cluster.file import load_cluster
     from kais.policies.catalogue import resolve
-    from kais_cli.live.testbed import Settings, Testbed
+    from kais_cli.testbed.supervisor import Settings, Testbed
 
     logs.configure("info", json_logs)
-    flags.learning_period(learn_every)
+    options.learning_period(learn_every)
     passed_on = (f"--learn-every={learn_every}", f"--log-level={log_level}", *["--json-logs"] * json_logs)
-    chosen, say = resolve(policy, dispatch, orchestrate, dequeue), Narrator()
+    chosen, progress = resolve(policy, dispatch, orchestrate, dequeue), ProgressLine()
     watch = cluster if cluster.is_file() else None  # a pipe cannot be read again
     settings = Settings(
         chosen, model, port, watch, backend, tuple(backend_option or ()), nodes_per_process, tls, passed_on
@@ -59,10 +59,10 @@ def up(
     loaded = load_cluster(cluster)
 
     async def run() -> None:
-        async with Testbed(loaded, state, settings, say) as testbed:
+        async with Testbed(loaded, state, settings, progress) as testbed:
             print(f"{loaded.name} is up, with the policy {chosen.name}")
-            for eap, doors in testbed.endpoints["eaps"].items():
-                print(f"  {eap}: gRPC {doors['grpc']}, HTTP http://{doors['http']}")
+            for eap, listeners in testbed.endpoints["eaps"].items():
+                print(f"  {eap}: gRPC {listeners['grpc']}, HTTP http://{listeners['http']}")
             print(f"  dashboard: {testbed.endpoints['dashboard']}\n  logs: {state / 'logs'}", flush=True)
             print("Ctrl-C stops it.", file=sys.stderr)
             await asyncio.Future()
@@ -70,4 +70,4 @@ def up(
     try:
         run_until_signal(run())
     finally:
-        say.clear()
+        progress.clear()

@@ -1,1 +1,1 @@
-"""A cluster as a Compose project: the file that describes it, and the two small programs that only it needs."""
+"""Holds the entry points that Compose files name. Users keep those files, so these modules never move."""

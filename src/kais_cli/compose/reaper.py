@@ -1,23 +1,8 @@
-"""Removes a Compose project's replicas, which Compose knows nothing of. Its argument is the project's name.
+"""Runs the `reaper` service of the Compose project that its argument names."""
 
-The orchestrator cannot: it does not know a restart, which replicas must outlive, from the end. Every other service
-depends on this one, so Compose stops it last.
-"""
-
-import signal
 import sys
 
-ENDINGS = {signal.SIGINT, signal.SIGTERM}
-
-
-def main(project: str) -> None:
-    signal.pthread_sigmask(signal.SIG_BLOCK, ENDINGS)  # before the slow import, so that an early signal is kept
-    from kais_orchestrator.backends.docker import remove_all
-    from kais_orchestrator.backends.docker_engine import Options
-
-    signal.sigwait(ENDINGS)
-    remove_all(Options(owner=project, image=""))
-
+from kais_cli.deploy.compose.reaper import main
 
 if __name__ == "__main__":
     main(sys.argv[1])

@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 from kais.cluster.file import load_cluster, parse_cluster
 from kais.errors import InputError
 from kais.policies.catalogue import resolve
-from kais.rpc.site import Role
-from kais_cli.compose import names
-from kais_cli.compose.project import Project
+from kais.runtime.context import Role
+from kais_cli.deploy.compose import names
+from kais_cli.deploy.compose.project import Project
 from tests.cli.compose.project import CLUSTER, COMMITTED, compose
 from tests.live import kais
 from tests.needs import ROOT

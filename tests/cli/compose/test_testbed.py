@@ -14,7 +14,7 @@ import yaml
 
 from kais.client import Client, RequestError
 from kais.networks.file import SHIPPED, load_model, save_model
-from kais_cli.live.onlooker import hosts, nodes
+from kais_cli.status.client import hosts, nodes
 from kais_orchestrator.backends import docker_engine as labels
 from tests import registry
 from tests.cli.compose.project import CLUSTER, COMMITTED, compose
@@ -160,7 +160,7 @@ def test_a_killed_orchestrator_s_successor_adopts_the_replicas(project, real_ser
     assert sum(len(host["replicas"]) for host in hosts(project.status())) == len(before)
 
 
-def test_all_three_doors_answer(project, real_services):
+def test_all_three_listeners_answer(project, real_services):
     with Client(project.address("eap-2-dispatcher", 50051)) as client:
         assert client.submit("translate", b"\x00\xff", deadline=30).payload == b"\x00\xff"
     assert project.request("/web/page") == (200, registry.PAGE, "cloud")

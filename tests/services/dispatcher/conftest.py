@@ -7,8 +7,8 @@ from tests.rig import PATIENCE, Rig, cluster
 async def start(tmp_path, monkeypatch):
     """Starts a rig, by default with one HTTP service named echo on two nodes, and stops it after the test."""
     monkeypatch.setattr("kais.policies.rules.RuleDispatch.warm_up", lambda _: None)  # it would stall every tier at once
-    for patience in "kais_monitor.eap.NODE_PATIENCE", "kais.rpc.state.SILENT_SECONDS":
-        monkeypatch.setattr(patience, PATIENCE)  # or a busy machine would make nodes seem to have gone
+    for timeout in "kais_monitor.eap.NODE_TIMEOUT", "kais.state.cluster_state.STALE_SECONDS":
+        monkeypatch.setattr(timeout, PATIENCE)  # or a busy machine would make nodes seem to have gone
     rigs = []
 
     async def started(described=None, **settings):

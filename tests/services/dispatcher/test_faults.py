@@ -21,7 +21,7 @@ async def targets(rig, count, deadline=20):
 @pytest.fixture
 def long_pause(monkeypatch):
     """So that a slow test still sees what is avoided."""
-    monkeypatch.setattr("kais.rpc.breaker.FIRST_PAUSE", 3.0)
+    monkeypatch.setattr("kais.transport.breaker.FIRST_PAUSE", 3.0)
 
 
 async def missed_before_it_is_avoided(rig, target):
@@ -59,7 +59,7 @@ async def test_an_idempotent_request_is_tried_again(start):
 
 
 async def test_retries_stop_when_their_budget_is_spent(start, monkeypatch):
-    monkeypatch.setattr("kais_dispatcher.courier.RETRY_RESERVE", 5.0)
+    monkeypatch.setattr("kais_dispatcher.forwarder.RETRY_RESERVE", 5.0)
     rig = await start(cluster(service(idempotent=True)), **GREEDY)
     replica = await rig.replica("node-1", mode="break")
     assert set(await targets(rig, 20)) == {("node-1", "failed")}
@@ -117,7 +117,7 @@ async def test_a_node_that_takes_calls_and_never_answers_is_avoided_and_taken_ba
     for node in "node-1", "node-2":
         await rig.replica(node)
     with monkeypatch.context() as frozen:
-        frozen.setattr(rig.executors["node-1"], "_serve", lambda *_: asyncio.Event().wait())
+        frozen.setattr(rig.executors["node-1"]._runner, "run", lambda *_: asyncio.Event().wait())
         assert await missed_before_it_is_avoided(rig, "node-1") >= 3
         assert await targets(rig, 1) == [("node-2", "on_time")]
     await comes_back(rig, "node-1")
@@ -171,9 +171,9 @@ async def test_a_stopping_executor_finishes_what_it_holds_and_is_used_again_when
 async def test_a_stopping_dispatcher_finishes_what_it_holds_and_clients_go_to_the_next(start):
     rig = await start(cluster(service(), service("slow"), eaps=("eap-1", "eap-2")))
     slow, _ = await rig.replica("node-1", "slow", mode="hold"), await rig.replica("node-2")
-    doors = [f"127.0.0.1:{free_port()}", *(each.server.address for each in rig.dispatchers.values())]
-    async with AsyncClient(doors) as client:
-        with Client(doors) as blocking:
+    listeners = [f"127.0.0.1:{free_port()}", *(each.server.address for each in rig.dispatchers.values())]
+    async with AsyncClient(listeners) as client:
+        with Client(listeners) as blocking:
 
             async def both_are_served():
                 assert (await client.submit("echo", b"1")).payload == b"1"
@@ -206,8 +206,8 @@ async def test_the_cluster_can_change_under_a_running_request(start):
     calls = [asyncio.create_task(rig.client.submit("echo")) for _ in range(2)]
     await until(lambda: rig.held("node-2") == 2)
     rig.cluster = dataclasses.replace(rig.cluster, services=(service("added"), *rig.cluster.services))
-    for site in rig.sites.values():
-        site.set_cluster(rig.cluster)
+    for context in rig.contexts.values():
+        context.set_cluster(rig.cluster)
     replica.release.set()
     await asyncio.gather(*calls)
     await rig.replica("node-1", "added")

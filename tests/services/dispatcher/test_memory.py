@@ -7,7 +7,7 @@ from contextlib import suppress
 import grpc
 import pytest
 
-from kais_dispatcher.ticket import Ticket
+from kais_dispatcher.request import InboundRequest
 from kais_executor.pool import Job
 from tests.rig import cluster, service, until
 
@@ -23,16 +23,16 @@ def no_collector():
     gc.unfreeze()
 
 
-@pytest.mark.parametrize("door", ["submit", "http", "own grpc"])
-async def test_a_request_is_freed_without_a_collection_however_it_ends(start, no_collector, door):
+@pytest.mark.parametrize("listener", ["submit", "http", "own grpc"])
+async def test_a_request_is_freed_without_a_collection_however_it_ends(start, no_collector, listener):
     rig = await start(cluster(*map(service, FATES)))
     for fate in FATES.keys() - {"absent"}:
         await rig.replica("node-1", fate, mode="hold" if fate == "abandoned" else fate)
 
     async def send(name, deadline):
-        if door == "submit":
+        if listener == "submit":
             await rig.client.measure(name, b"x", deadline=deadline)
-        elif door == "http":
+        elif listener == "http":
             await rig.http.post(f"/{name}", data=b"x", headers={"Kais-Deadline": f"{deadline}s"})
         else:
             async with grpc.aio.insecure_channel(rig.grpc) as channel:
@@ -41,4 +41,4 @@ async def test_a_request_is_freed_without_a_collection_however_it_ends(start, no
     for fate, deadline in FATES.items():
         with suppress(TimeoutError):
             await asyncio.wait_for(send(fate, deadline), 0.3 if fate == "abandoned" else 20)
-    await until(lambda: not any(type(each) in (Ticket, Job) for each in gc.get_objects()))
+    await until(lambda: not any(type(each) in (InboundRequest, Job) for each in gc.get_objects()))

@@ -1,15 +1,15 @@
 import asyncio
 
-from kais.policies.interfaces import Context
+from kais.policies.interfaces import Context, Dispatch
 from kais.policies.rules import EarliestFinish
 from kais.scheduling.estimates import note_run
-from kais.scheduling.view import Request, new_view
-from kais_dispatcher.floods import OVERLOADED, Floods
+from kais.scheduling.view import HOLD, Request, new_view
+from kais_dispatcher.shedding import OVERLOADED, LoadShedder
 from tests.rig import cluster, service, until
 
 
 async def test_a_flood_fills_only_its_share_of_a_nodes_queue(start, monkeypatch):
-    monkeypatch.setattr("kais_executor.station.MOST_WAITING", 8)
+    monkeypatch.setattr("kais_executor.node_queue.MOST_WAITING", 8)
     rig = await start(cluster(service("flooded"), service("quiet")), policy="native")
     flooded, _ = await rig.replica("node-1", "flooded", mode="hold"), await rig.replica("node-1", "quiet")
     calls = [asyncio.create_task(rig.client.measure("flooded", deadline=25)) for _ in range(20)]
@@ -20,7 +20,7 @@ async def test_a_flood_fills_only_its_share_of_a_nodes_queue(start, monkeypatch)
 
 
 async def test_a_dispatcher_bounds_the_bytes_that_it_holds(start, monkeypatch):
-    monkeypatch.setattr("kais.rpc.room.LEAST_BYTES", 0)
+    monkeypatch.setattr("kais.runtime.quota.LEAST_BYTES", 0)
     rig = await start(cluster(max_payload=1000), policy="native")
     replica = await rig.replica("node-1", mode="hold")
     calls = [asyncio.create_task(rig.client.measure("echo", bytes(1000), deadline=25)) for _ in range(5)]
@@ -31,23 +31,23 @@ async def test_a_dispatcher_bounds_the_bytes_that_it_holds(start, monkeypatch):
     assert (await rig.client.measure("echo", bytes(1000), deadline=20)).outcome == "on_time"
 
 
-async def test_lines_to_an_executor_are_used_again_and_hung_up_once_idle(start, monkeypatch):
-    def lines():
-        return {line for idle in rig.dispatcher._courier.lines._idle.values() for _, line in idle}
+async def test_streams_to_an_executor_are_used_again_and_closed_once_idle(start, monkeypatch):
+    def streams():
+        return {stream for idle in rig.dispatcher._forwarder.streams._idle.values() for _, stream in idle}
 
-    monkeypatch.setattr("kais_dispatcher.lines.KEEP_IDLE", 600)
+    monkeypatch.setattr("kais_dispatcher.streams.KEEP_IDLE", 600)
     rig = await start()
     await rig.replica("node-1")
     for _ in range(3):
         await rig.client.submit("echo")
-    [line] = lines()
-    monkeypatch.setattr("kais_dispatcher.lines.KEEP_IDLE", 0)
-    await until(lambda: line.cancelled() and not lines())
+    [stream] = streams()
+    monkeypatch.setattr("kais_dispatcher.streams.KEEP_IDLE", 0)
+    await until(lambda: stream.cancelled() and not streams())
 
 
 def test_long_queues_are_refused_only_while_they_last_and_only_to_the_service_that_has_them():
     described = cluster(service("flooded"), service("quiet"), nodes=("node-1",))
-    view, floods, dispatch = new_view(described), Floods(), EarliestFinish(Context(described))
+    view, shedder, dispatch = new_view(described), LoadShedder(), EarliestFinish(Context(described))
     view.targets.available[1], view.pools.ready[:, 1] = True, 1
     for index in 0, 1:
         note_run(view, index, 1, 0.1, cut_off=False)
@@ -55,10 +55,21 @@ def test_long_queues_are_refused_only_while_they_last_and_only_to_the_service_th
     def choices(name, queued, count):
         index = described.service_index[name]
         view.pools.load[index, 1], view.pools.work[index, 1] = queued, 0.1 * queued
-        return [floods.choose(dispatch, view, name, Request(0, index, 1.0, 0.0), 0.0) for _ in range(count)]
+        return [shedder.choose(dispatch, view, name, Request(0, index, 1.0, 0.0), 0.0) for _ in range(count)]
 
     flood = choices("flooded", queued=8, count=100)
     assert set(flood[:20]) == {1} and set(flood[-20:]) == {OVERLOADED}
     assert choices("quiet", queued=8, count=1) == [1]
     assert set(choices("flooded", queued=2, count=50)) == {1}
     assert choices("flooded", queued=8, count=1) == [1]
+
+
+def test_a_request_that_the_policy_holds_is_held_even_in_an_overload():
+    class Holding(Dispatch):
+        def choose(self, view, request, now):
+            return HOLD
+
+    shedder = LoadShedder()
+    shedder.overloaded.add("echo")
+    assert shedder.choose(Holding(Context(cluster())), new_view(cluster()), "echo", Request(0, 0, 1.0, 0.0), 0) == HOLD
+    assert shedder.overloaded == {"echo"}

@@ -1,13 +1,14 @@
-"""Every kind of dispatch policy, behind a real door."""
+"""Every kind of dispatch policy, behind a real listener."""
 
 import asyncio
+import math
 
 import pytest
 
 from kais.policies.catalogue import resolve
 from kais.policies.interfaces import Dispatch
 from kais.policies.plugins import Given
-from kais.rpc.metrics import REGISTRY
+from kais.runtime.metrics import REGISTRY
 from kais.scheduling.view import HOLD
 from tests.rig import cluster, service, until
 
@@ -50,8 +51,11 @@ async def test_held_requests_leave_in_the_order_of_the_dequeue_strategy_or_at_th
     assert (await rig.client.measure("echo", deadline=0.1)).cause == "late_waiting"
     calls = {deadline: asyncio.create_task(rig.client.measure("echo", deadline=deadline)) for deadline in (60, 20, 40)}
     await until(lambda: rig.dispatcher.state.reports["eap-1"].demand.queued == 3)
-    order, route = [], rig.dispatcher._books.sent
-    rig.dispatcher._books.sent = lambda ticket, *rest: (order.append(round(ticket.deadline)), route(ticket, *rest))
+    order, route = [], rig.dispatcher._accounting.sent
+    rig.dispatcher._accounting.sent = lambda inbound, *rest: (
+        order.append(round(inbound.deadline)),
+        route(inbound, *rest),
+    )
     opened.append(True)
     await asyncio.gather(*calls.values())
     assert order == [20, 40, 60]
@@ -87,3 +91,35 @@ async def test_metrics_count_a_request_at_both_tiers_and_never_name_what_a_clien
     await until(lambda: REGISTRY.get_sample_value("kais_requests_total", labels) == 1)
     assert REGISTRY.get_sample_value("kais_runs_total", {"host": "node-1", "service": "counted"}) == 1
     assert "made-up" not in str(list(REGISTRY.collect()))
+
+
+@pytest.mark.parametrize(("score", "shown"), [(lambda: 7, 7.0), (lambda: math.nan, None), (lambda: 1 / 0, None)])
+async def test_a_users_policy_explains_with_scores_of_its_own(start, score, shown):
+    class Scoring(Dispatch):
+        def choose(self, view, request, now):
+            return 1
+
+        def explain_target(self, view, request, target, now):
+            return score()
+
+    rig = await start(policy=resolve("native", dispatch=Given.of(Scoring)))
+    await rig.replica("node-1")
+    best, *_ = (await rig.client.submit("echo", deadline=20, explain=True)).receipt.candidates
+    assert (best.target, best.score) == ("node-1", shown)
+
+
+@pytest.mark.parametrize("guarded", [True, False])
+async def test_a_users_policy_has_the_overload_guard_only_if_it_asks(start, monkeypatch, guarded):
+    class OneNode(Dispatch):
+        overload_guard = guarded
+
+        def choose(self, view, request, now):
+            return 1
+
+    monkeypatch.setattr("kais_dispatcher.shedding.MEMORY", 1)  # one request that would queue for long is an overload
+    rig = await start(policy=resolve("native", dispatch=Given.of(OneNode)))
+    replica = await rig.replica("node-1", mode="hold")
+    calls = [asyncio.create_task(rig.client.measure("echo", deadline=25)) for _ in range(12)]
+    await until(lambda: rig.held("node-1") + sum(call.done() for call in calls) == len(calls))
+    replica.release.set()
+    assert {receipt.cause for receipt in await asyncio.gather(*calls)} == ({"", "overload"} if guarded else {""})

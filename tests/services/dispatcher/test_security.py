@@ -13,10 +13,10 @@ from grpc import StatusCode
 from kais.client import Client, RequestError
 from kais.client_aio import AsyncClient
 from kais.logs import JsonFormatter
-from kais.rpc.certificates import OPERATOR_FOLDER, Authority, issue_all
-from kais.rpc.channels import open_channel
-from kais.rpc.site import Role
-from kais.rpc.tls import Credentials, Identity, Tier
+from kais.runtime.context import Role
+from kais.security.certificates import OPERATOR_FOLDER, Authority, issue_all
+from kais.security.tls import Credentials, Identity, Tier
+from kais.transport.channels import open_channel
 from kais.v1 import executor_pb2 as pb
 from kais.v1.executor_pb2_grpc import ExecutorServiceStub
 from kais.v1.monitor_pb2 import JoinRequest, TargetReport
@@ -83,7 +83,7 @@ async def test_a_node_cannot_move_replicas_run_requests_report_for_another_or_po
         assert await join.code() == StatusCode.PERMISSION_DENIED
 
 
-async def test_every_door_takes_tls_and_the_token(rig, certs):
+async def test_every_listener_takes_tls_and_the_token(rig, certs):
     trust = grpc.ssl_channel_credentials((certs / "ca.crt").read_bytes())
     for token, allowed in (None, False), ("wrong", False), (rig.token[:-1], False), (rig.token, True):
         headers = {"kais-token": token} if token else {}
@@ -101,7 +101,7 @@ async def test_every_door_takes_tls_and_the_token(rig, certs):
             await without_tls.submit("echo")
 
 
-async def test_a_burst_of_connections_leaves_a_tls_door_serving(rig, certs):
+async def test_a_burst_of_connections_leaves_a_tls_listener_serving(rig, certs):
     for _ in range(10):
         for _, writer in await asyncio.gather(*(asyncio.open_connection(*rig.grpc.split(":")) for _ in range(20))):
             writer.close()
@@ -116,8 +116,8 @@ async def test_the_clients_listener_offers_no_internal_call(rig, certs):
             assert await call.code() == StatusCode.UNIMPLEMENTED
 
 
-async def test_open_doors_need_no_token_while_the_services_still_use_tls(start, certs):
-    rig = await start(certs=certs, open_doors=True)
+async def test_open_listeners_need_no_token_while_the_services_still_use_tls(start, certs):
+    rig = await start(certs=certs, open_listeners=True)
     await rig.replica("node-1")
     assert (await rig.client.submit("echo")).target == "node-1"
     assert (await rig.http.get("/echo/")).status == 200
@@ -129,7 +129,7 @@ async def test_new_certificates_and_a_new_token_are_taken_without_a_restart(rig,
         (certs / name).unlink()
     issue_all(rig.cluster, certs)
     authority, token = (certs / "ca.crt").read_bytes(), (certs / "token").read_text()
-    await until(lambda: all(site.credentials.keys.authority == authority for site in rig.sites.values()))
+    await until(lambda: all(context.credentials.keys.authority == authority for context in rig.contexts.values()))
     with Client(rig.grpc, token=token, authority=certs / "ca.crt") as client:
         assert (await asyncio.to_thread(client.submit, "echo")).target == "node-1"
     assert [await https(rig, {"Kais-Token": each}) for each in (token, rig.token)] == [200, 401]

@@ -18,7 +18,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoRe
 
 from kais.client import RequestError
 from kais.cluster.model import Link, Network, Profile
-from kais.rpc.site import Role, Site
+from kais.runtime.context import Role, ServiceContext
 from kais_dispatcher.service import Dispatcher
 from tests.needs import ROOT, need
 from tests.rig import Scripted, cluster, free_port, service, until
@@ -129,7 +129,7 @@ async def test_a_dispatcher_that_knows_no_node_is_not_serving(start, submit, tmp
         (Role.MONITOR, "eap-1"): f"127.0.0.1:{free_port()}",
     }
     rig = await start()
-    lonely = await rig.run(Dispatcher(Site(rig.cluster, "eap-1", state=tmp_path, directory=directory)))
+    lonely = await rig.run(Dispatcher(ServiceContext(rig.cluster, "eap-1", state=tmp_path, directory=directory)))
     wanted = {lonely.server.address: HealthCheckResponse.NOT_SERVING, rig.grpc: HealthCheckResponse.SERVING}
     for address, status in wanted.items():
         async with grpc.aio.insecure_channel(address) as channel:
@@ -138,7 +138,7 @@ async def test_a_dispatcher_that_knows_no_node_is_not_serving(start, submit, tmp
     assert (await submit(rig, service="echo")).code() == StatusCode.UNAVAILABLE
 
 
-async def test_reflection_describes_the_door(start):
+async def test_reflection_describes_the_listener(start):
     rig = await start()
     with grpc.insecure_channel(rig.grpc) as channel:
         database = ProtoReflectionDescriptorDatabase(channel)
@@ -191,9 +191,9 @@ async def test_an_estimate_that_is_too_high_is_corrected_by_the_few_let_through(
     assert outcomes[0] == "shed" and outcomes[-5:].count("shed") == 0
 
 
-async def test_the_imposed_wan_carries_one_payload_at_a_time_and_drops_those_too_late_for_it(start):
+async def test_the_emulated_wan_carries_one_payload_at_a_time_and_drops_those_too_late_for_it(start):
     network = Network(wan=Link(0.05, 100_000))
-    rig = await start(cluster(service(concurrency=4), network=network), policy="native", impose_links=True)
+    rig = await start(cluster(service(concurrency=4), network=network), policy="native", emulate=True)
     await rig.replica("cloud", respond=lambda _: web.Response())
     sending = [asyncio.create_task(rig.client.measure("echo", bytes(60_000), deadline=20)) for _ in range(2)]
     await until(lambda: rig.held("cloud") == 2)

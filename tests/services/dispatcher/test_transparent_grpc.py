@@ -152,7 +152,7 @@ async def test_a_replica_that_goes_away_in_mid_call_is_lost_and_one_that_overrun
     assert (await call).cause == "lost"
 
 
-async def test_the_other_doors_reach_a_grpc_service_by_its_methods_name(rig):
+async def test_the_other_listeners_reach_a_grpc_service_by_its_methods_name(rig):
     for path in "/acme.v1.Acme/Echo", "acme.v1.Acme/Echo":
         assert (await rig.client.submit("acme", b"hello", path=path)).payload == b"hello"
     with pytest.raises(RequestError, match="needs a method"):

@@ -8,14 +8,14 @@ from kais.cluster.model import CLOUD_NAME, Timing
 from kais.networks.encoder import encode
 from kais.networks.model import Model
 from kais.policies.catalogue import resolve
-from kais.rpc.site import Role
+from kais.runtime.context import Role
 from kais_encoder.cloud import CloudEncoder
 from kais_encoder.eap import EapEncoder
 from kais_encoder.node import NodeEncoder
 from kais_orchestrator.embeddings import Encoders
 from tests.rig import Rig, cluster, until
 
-# The long frame gives the encoders time on a busy machine. Links are "imposed" so that measured latencies stay out.
+# The long frame gives the encoders time on a busy machine.
 CLUSTER = replace(cluster(nodes=("a", "b", "c", "d", "e"), eaps=("eap-1", "eap-2")), timing=Timing(0.05, 600.0))
 
 
@@ -28,7 +28,7 @@ class Tiers(Rig):
     def __init__(self, state, kind):
         self.model, self.encoders = random_model(kind), {}
         policy = resolve("native", orchestrate={"kais": "kais", "paper": "gpg"}[kind])
-        super().__init__(CLUSTER, state, policy, model=self.model, impose_links=True)
+        super().__init__(CLUSTER, state, policy, model=self.model, use_measurements=False)
 
     async def __aenter__(self):
         await self.start()
@@ -36,10 +36,10 @@ class Tiers(Rig):
             await self.replica(target)
         kinds = dict.fromkeys(CLUSTER.target_names, NodeEncoder) | dict.fromkeys(CLUSTER.eaps, EapEncoder)
         for host, kind in (kinds | {CLOUD_NAME: CloudEncoder}).items():
-            self.encoders[host] = await self.run(kind(self.site(host)))
+            self.encoders[host] = await self.run(kind(self.context(host)))
             self.directory[Role.ENCODER, host] = self.encoders[host].server.address
         self.directory |= {(Role.MONITOR, host): monitor.server.address for host, monitor in self.monitors.items()}
-        self.asker, self.view = Encoders(self.site(CLOUD_NAME)), self.dispatcher.state.view
+        self.asker, self.view = Encoders(self.context(CLOUD_NAME)), self.dispatcher.state.view
         return self
 
     async def __aexit__(self, *_):

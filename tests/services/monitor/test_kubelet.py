@@ -1,7 +1,7 @@
 import pytest
 from aiohttp import web
 
-from kais.rpc.certificates import Authority
+from kais.security.certificates import Authority
 from kais_monitor import kubelet
 from kais_monitor.kubelet import Kubelet
 from tests.kubernetes.gate import serving

@@ -3,7 +3,7 @@ import asyncio
 import grpc
 import pytest
 
-from kais.rpc.channels import open_channel
+from kais.transport.channels import open_channel
 from kais.v1.monitor_pb2 import JoinRequest, TargetReport
 from kais.v1.monitor_pb2_grpc import MonitorServiceStub
 from kais.v1.state_pb2 import Load
@@ -22,13 +22,13 @@ async def rig(tmp_path):
     await rig.stop()
 
 
-def test_a_source_is_quiet_after_its_patience_and_keeps_what_it_last_said():
-    source = Source("node-1", patience=1.0)
-    assert source.report(now=0.0) == TargetReport(name="node-1", quiet=True)
+def test_a_source_is_unresponsive_after_its_timeout_and_keeps_what_it_last_said():
+    source = Source("node-1", timeout=1.0)
+    assert source.report(now=0.0) == TargetReport(name="node-1", unresponsive=True)
     for round_trip in (0.5, 0.2, 0.9):
-        source.hear(TargetReport(load=Load(queued=3)), round_trip, now=10.0)
+        source.receive(TargetReport(load=Load(queued=3)), round_trip, now=10.0)
     assert source.report(now=11.1) == TargetReport(name="node-1", latency=0.1, load=Load(queued=3))
-    assert source.report(now=11.3) == TargetReport(name="node-1", latency=0.1, load=Load(queued=3), quiet=True)
+    assert source.report(now=11.3) == TargetReport(name="node-1", latency=0.1, load=Load(queued=3), unresponsive=True)
 
 
 async def test_an_eap_learns_the_load_and_the_measurements_of_anothers_node(rig):
@@ -62,7 +62,7 @@ async def test_a_node_that_stops_answering_is_unavailable_and_not_empty_until_it
         await hung.read()
         await until(lambda: not view.targets.available[NODE_2])
         assert view.pools.ready[0, NODE_2] == 1
-        await rig.run(NodeMonitor(rig.site("node-2"), rig.executors["node-2"].load))
+        await rig.run(NodeMonitor(rig.context("node-2"), rig.executors["node-2"].load))
         await until(lambda: view.targets.available[NODE_2])
 
 
@@ -76,7 +76,7 @@ async def test_without_its_monitor_a_dispatcher_serves_on_and_others_leave_its_n
     await rig.replica("node-1")
     other = rig.dispatchers["eap-2"].state
     await rig.monitors["eap-1"].stop()
-    await until(lambda: rig.dispatcher.state.silent("eap-1") and not other.view.targets.available[NODE_1])
+    await until(lambda: rig.dispatcher.state.unresponsive("eap-1") and not other.view.targets.available[NODE_1])
     assert (await rig.client.submit("echo")).target == "node-1"
-    await rig.run(EapMonitor(rig.site("eap-1")))
+    await rig.run(EapMonitor(rig.context("eap-1")))
     await until(lambda: other.view.targets.available[NODE_1])

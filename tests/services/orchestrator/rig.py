@@ -7,7 +7,7 @@ from kais.errors import KaisError
 from kais.policies.catalogue import Policy
 from kais.policies.interfaces import Orchestration
 from kais.scheduling.moves import Move
-from kais_cli.live.onlooker import hosts
+from kais_cli.status.client import hosts
 from kais_orchestrator.backends.backend import Backend, Replica
 from kais_orchestrator.service import Orchestrator
 from tests.rig import Rig, Scripted, cluster, until
@@ -72,14 +72,14 @@ class OrchestratedRig(Rig):
 
     async def start(self):
         await super().start()
-        self.site(CLOUD_NAME).subscribe(lambda new: [site.set_cluster(new) for site in self.sites.values()])
+        self.context(CLOUD_NAME).subscribe(lambda new: [context.set_cluster(new) for context in self.contexts.values()])
         await self.start_orchestrator()
         return self
 
     async def start_orchestrator(self):
         self.ends = []
         self.orchestrator = await self.run(
-            Orchestrator(self.site(CLOUD_NAME), self.backend, self.watch, self.ends.append)
+            Orchestrator(self.context(CLOUD_NAME), self.backend, self.watch, self.ends.append)
         )
         await until(lambda: self.ends or self.orchestrator.snapshot()["ready"])
         assert not self.ends

@@ -5,7 +5,7 @@ from kais.scheduling.view import new_view
 from kais.v1.state_pb2 import Demand, ServiceDemand
 from kais_orchestrator.backoff import LONGEST_DELAY, after_failure
 from kais_orchestrator.cloud import needed
-from kais_orchestrator.demand import Tally, with_demand
+from kais_orchestrator.demand import RequestCounts, with_demand
 from tests.rig import cluster, service
 
 
@@ -14,10 +14,10 @@ def seen(arrivals, **learned):
 
 
 def test_counts_never_fall_when_a_dispatcher_starts_again_and_its_past_is_no_burst():
-    tally = Tally()
+    counts = RequestCounts()
     for count in (100, 110, 4):
-        tally.read("eap-1", seen(count))
-    assert (tally.arrivals["echo"], tally.outcomes["echo", "late"]) == (14, 114)
+        counts.read("eap-1", seen(count))
+    assert (counts.arrivals["echo"], counts.outcomes["echo", "late"]) == (14, 114)
 
 
 def test_run_times_are_pooled_by_how_many_runs_each_dispatcher_has_seen():

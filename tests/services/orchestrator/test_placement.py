@@ -5,8 +5,8 @@ import pytest
 
 from kais.cluster.dump import dump_cluster
 from kais.cluster.model import Profile
-from kais.rpc.site import Role
-from kais_cli.live.status import describe
+from kais.runtime.context import Role
+from kais_cli.status.terminal import describe
 from kais_monitor.eap import EapMonitor
 from kais_monitor.node import NodeMonitor
 from tests.rig import service, until
@@ -23,14 +23,14 @@ def real(name="echo", **settings):
 
 @pytest.fixture
 async def start(tmp_path, monkeypatch):
-    monkeypatch.setattr("kais_orchestrator.service.TEND_EVERY", 0.05)
+    monkeypatch.setattr("kais_orchestrator.service.RECONCILE_EVERY", 0.05)
     monkeypatch.setattr("kais_orchestrator.service.OBSERVE_EVERY", 0.05)
-    for patience in (
-        "kais_monitor.eap.NODE_PATIENCE",
-        "kais_monitor.eap.CLOUD_PATIENCE",
-        "kais.rpc.state.SILENT_SECONDS",
+    for timeout in (
+        "kais_monitor.eap.NODE_TIMEOUT",
+        "kais_monitor.eap.CLOUD_TIMEOUT",
+        "kais.state.cluster_state.STALE_SECONDS",
     ):
-        monkeypatch.setattr(patience, 60.0)  # or on a busy machine, a node would seem quiet and a wish be refused
+        monkeypatch.setattr(timeout, 60.0)  # or on a busy machine, a node would seem unresponsive and a wish be refused
     rigs = []
 
     async def start(cluster, **settings):
@@ -122,28 +122,28 @@ async def test_a_replica_that_never_starts_backs_off_gives_its_memory_back_and_s
     assert failure()["count"] == 0
 
 
-async def test_nothing_is_scaled_down_while_a_monitor_is_silent(start, monkeypatch):
+async def test_nothing_is_scaled_down_while_a_monitor_is_unresponsive(start, monkeypatch):
     rig = await start(placed(real(), node_1=["echo"], node_2=["echo"]))
     await rig.begin_planning()
-    monkeypatch.setattr("kais.rpc.state.SILENT_SECONDS", 1.0)
+    monkeypatch.setattr("kais.state.cluster_state.STALE_SECONDS", 1.0)
     await rig.monitors["eap-2"].stop()
     await until(lambda: not rig.host("node-2")["healthy"])
     rig.wishes.always = [("node-1", "echo", -1), ("node-2", "echo", -1)]
     await rig.more_plans(3)
     assert rig.states("node-1") == rig.states("node-2") == [READY]
-    await rig.run(EapMonitor(rig.site("eap-2")))
+    await rig.run(EapMonitor(rig.context("eap-2")))
     await until(lambda: rig.states("node-1") == rig.states("node-2") == [])
 
 
-async def test_a_quiet_node_keeps_its_replicas_and_others_stand_in_until_it_is_back(start, monkeypatch):
+async def test_an_unresponsive_node_keeps_its_replicas_and_others_substitute_until_it_is_back(start, monkeypatch):
     rig = await start(placed(real(), node_1=["echo"], node_2=[]))
     await rig.begin_planning()
-    monkeypatch.setattr("kais_orchestrator.upkeep.GONE_AFTER", 0.1)
+    monkeypatch.setattr("kais_orchestrator.reconciler.GONE_AFTER", 0.1)
     await rig.monitors["node-1"].stop()
     await until(lambda: rig.states("node-2") == [READY])
     rig.wishes.once = [("node-1", "echo", -1)]
     await rig.more_plans()
-    await rig.run(NodeMonitor(rig.site("node-1"), rig.executors["node-1"].load))
+    await rig.run(NodeMonitor(rig.context("node-1"), rig.executors["node-1"].load))
     await until(lambda: rig.states("node-2") == [])
     assert rig.states("node-1") == [READY]
 

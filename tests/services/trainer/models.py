@@ -3,8 +3,9 @@
 import numpy as np
 
 from kais.networks.model import Model
+from kais.policies.explanation import explain
 from kais.policies.interfaces import Context
-from kais.policies.rules import Corrected, explain
+from kais.policies.rules import Corrected
 from kais.scheduling.estimates import note_run
 from kais.scheduling.view import CLOUD, Request, new_view
 

@@ -10,12 +10,12 @@ import numpy as np
 from kais.cluster.file import parse_cluster
 from kais.networks.file import model_to_bytes
 from kais.policies.catalogue import resolve
-from kais.rpc.channels import open_channel
-from kais.rpc.experience import ExperienceSender
-from kais.rpc.models import ModelFeed
-from kais.rpc.site import Role, Site
-from kais.rpc.tls import Credentials
+from kais.runtime.context import Role, ServiceContext
+from kais.security.tls import Credentials
+from kais.state.experience import ExperienceSender
+from kais.state.model_feed import ModelFeed
 from kais.traces.trace import Trace
+from kais.transport.channels import open_channel
 from kais.v1 import trainer_pb2 as pb
 from kais.v1.trainer_pb2_grpc import TrainerServiceStub
 from kais_trainer.service import Trainer
@@ -67,13 +67,15 @@ class Rig(contextlib.AsyncExitStack):
         self.model = blank(policy, cluster) if policy == "kais" else None
         self.directory = {}
 
-    def site(self, host):
+    def context(self, host):
         credentials = self.certs and Credentials(self.certs / host)
-        return Site(self.cluster, host, resolve(self.policy), self.state, self.directory, credentials, self.model)
+        return ServiceContext(
+            self.cluster, host, resolve(self.policy), self.state, self.directory, credentials, self.model
+        )
 
     async def start_trainer(self, learn_every=0.0):
         """After the first time, on the same port."""
-        self.cloud = self.site("cloud")
+        self.cloud = self.context("cloud")
         self.trainer = await self._started(Trainer(self.cloud, learn_every))
         self.directory[Role.TRAINER, "cloud"] = self.trainer.server.address
         self.stub = await self.stub_as("_operator")
@@ -82,11 +84,11 @@ class Rig(contextlib.AsyncExitStack):
         channel = open_channel(self.trainer.server.address, self.certs and Credentials(self.certs / host))
         return TrainerServiceStub(await self.enter_async_context(channel))
 
-    async def feed(self, role="dispatcher", host="eap-1", site=None):
-        return await self._started(ModelFeed(site or self.site(host), role))
+    async def feed(self, role="dispatcher", host="eap-1", context=None):
+        return await self._started(ModelFeed(context or self.context(host), role))
 
     async def sender(self, host="eap-1"):
-        return await self._started(ExperienceSender(self.site(host)))
+        return await self._started(ExperienceSender(self.context(host)))
 
     async def publish(self, model, **fields):
         data = model if isinstance(model, bytes) else model_to_bytes(model)

@@ -9,8 +9,8 @@ import pytest
 from kais.errors import KaisError
 from kais.policies.cmmac import Cmmac
 from kais.policies.interfaces import Context
-from kais.rpc.tasks import Tasks
 from kais.runs.run import Outcome
+from kais.runtime.tasks import Tasks
 from kais.scheduling.view import Request, new_view
 from kais_trainer.rounds import has_fallen
 from kais_trainer.worker import working
@@ -79,7 +79,7 @@ async def test_a_promoted_model_is_rolled_back_when_live_results_fall_even_acros
         await rig.start_trainer(learn_every=600)
         await until(lambda: feed.model.version == 1)
         promoted = (await rig.status()).versions[1]
-        assert promoted.state == "rolled back" and "live throughput rate fell from 1.000" in promoted.reason
+        assert promoted.state == "rolled back" and "live share answered in time fell from 1.000" in promoted.reason
 
 
 async def test_paper_starts_untrained_learns_from_decisions_and_starts_again_when_a_node_joins(tmp_path):

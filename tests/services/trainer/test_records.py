@@ -5,9 +5,9 @@ import pytest
 
 from kais.cluster.model import Profile
 from kais.errors import InputError
-from kais.rpc import experience
 from kais.runs.run import Outcome
 from kais.scheduling.view import new_view
+from kais.state import experience
 from kais.v1.trainer_pb2 import FinishedRequests
 from kais_trainer import records as limits
 from kais_trainer.rebuild import rebuild, run_times

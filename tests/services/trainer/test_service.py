@@ -9,10 +9,10 @@ import pytest
 
 from kais.networks.file import model_to_bytes
 from kais.networks.model import Model
-from kais.rpc import metrics
-from kais.rpc.certificates import issue_all
-from kais.rpc.models import ModelFeed
 from kais.runs.run import Outcome
+from kais.runtime import metrics
+from kais.security.certificates import issue_all
+from kais.state.model_feed import ModelFeed
 from kais.v1 import trainer_pb2 as pb
 from tests.services.trainer.models import blank
 from tests.services.trainer.rig import CLUSTER, Rig, until, with_nodes
@@ -112,7 +112,7 @@ async def test_a_consumer_with_no_usable_model_says_that_it_serves_with_the_heur
     await settled(rig, 1)
     (saved,) = (rig.state / "last-good").iterdir()
     saved.write_bytes(saved.read_bytes()[:-5])
-    assert ModelFeed(rig.site("eap-1"), "dispatcher").model is rig.model
+    assert ModelFeed(rig.context("eap-1"), "dispatcher").model is rig.model
     rig.model = None
     feed = await rig.feed()
     assert feed.model is None and "with the heuristic" in feed.problem and "truncated" in feed.problem
@@ -124,13 +124,13 @@ async def test_a_consumer_whose_cluster_outgrows_its_model_falls_back_until_it_f
     async with Rig(tmp_path, "paper") as rig:
         rig.model = blank("paper", CLUSTER)
         await rig.start_trainer()
-        feed = await rig.feed(site=(site := rig.site("eap-1")))
+        feed = await rig.feed(context=(context := rig.context("eap-1")))
         await settled(rig, 1)
-        site.set_cluster(with_nodes(3))
+        context.set_cluster(with_nodes(3))
         status = await rig.until_status(lambda status: any("refused" in c.problem for c in status.consumers))
         assert feed.model is None and not status.consumers[0].HasField("version")
         assert "with the heuristic" in feed.problem and "3 nodes" in feed.problem
-        site.set_cluster(CLUSTER)
+        context.set_cluster(CLUSTER)
         await settled(rig, 1)
         assert feed.problem == ""
 
@@ -214,5 +214,5 @@ async def test_a_policy_without_a_model_says_so(tmp_path):
 
 
 def test_the_trainers_own_process_loads_neither_jax_nor_numba():
-    code = "import sys, kais_trainer.service, kais.networks.correction; print({'jax', 'numba'} & set(sys.modules))"
+    code = "import sys, kais_trainer.service, kais.networks.kais.inference; print({'jax', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

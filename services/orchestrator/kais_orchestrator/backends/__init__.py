@@ -1,1 +1,1 @@
-"""Where replicas run: local processes, Docker or Kubernetes."""
+"""Runs replicas as local processes, as Docker containers or as Kubernetes Pods."""

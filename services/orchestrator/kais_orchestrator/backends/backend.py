@@ -1,4 +1,4 @@
-"""What the orchestrator asks of a back end."""
+"""Defines what the orchestrator asks of a back end."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -8,6 +8,8 @@ from kais.cluster.model import Cluster, Service
 
 @dataclass(frozen=True)
 class Replica:
+    """Describes a replica as its back end last saw it."""
+
     id: str  # a DNS label
     node: str  # a node's name, or "cloud"
     service: str
@@ -17,12 +19,13 @@ class Replica:
     pid: int | None = None
     cpu_used: float | None = None  # cores, where the back end measures it
     memory_used: int | None = None
+    available_at: float = 0.0  # it gets no request before this time on the monotonic clock, even if it is ready
 
 
 class Backend(Protocol):
-    """It holds the truth about which replicas exist. The orchestrator drains a replica before it stops it.
+    """Starts, stops and lists replicas, and holds the truth about which exist. One is drained before it is stopped.
 
-    Each module of this package that is a back end has `make(site, options) -> Backend`.
+    Each module of this package that is a back end has `make(context, options) -> Backend`.
     """
 
     runs_cloud: bool = False  # the cloud's replicas come and go by themselves, and are only listed
@@ -31,13 +34,17 @@ class Backend(Protocol):
     async def open(self) -> None:
         """Connect, wait to be the only orchestrator that acts, and adopt the replicas with this cluster's labels."""
 
-    def survey(self, cluster: Cluster) -> Cluster:
+    def discover(self, cluster: Cluster) -> Cluster:
         """The cluster file's cluster, with the nodes as the back end has found them."""
         return cluster
 
     def problems(self) -> list[str]:
         """What an operator should know, such as an API that does not answer."""
         return []
+
+    def pull_size(self, node: str, service: Service) -> int:
+        """Give the bytes of image that a start there would fetch over the WAN, where the back end knows them."""
+        return 0
 
     async def start(self, replica_id: str, node: str, service: Service, reason: str) -> None:
         """Return once the replica is in `replicas`, ready or not. The same id twice makes one replica."""

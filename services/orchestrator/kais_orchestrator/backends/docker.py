@@ -1,4 +1,4 @@
-"""Replicas as containers of one Docker engine.
+"""Runs replicas as containers of one Docker engine.
 
 Their labels are the only record of them, so they outlive the orchestrator and the next one adopts them.
 """
@@ -15,8 +15,8 @@ from typing import Any, TypeVar
 
 from kais.cluster.model import Service
 from kais.errors import KaisError
-from kais.rpc.site import Site
-from kais.rpc.tasks import Tasks
+from kais.runtime.context import ServiceContext
+from kais.runtime.tasks import Tasks
 from kais_orchestrator.backends import docker_engine as labels
 from kais_orchestrator.backends.backend import Backend, Replica
 from kais_orchestrator.backends.docker_engine import CALLS_AT_ONCE, Container, Engine, Options, address
@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 LOOK_EVERY = 0.5
 MEASURE_EVERY = 5.0
-PROXY_PATIENCE = 0.5
+PROXY_TIMEOUT = 0.5
 ALIVE = ("running", "paused")
 
 
@@ -50,8 +50,10 @@ class _Entry:
 
 
 class Containers(Backend):
-    def __init__(self, site: Site, options: Options) -> None:
-        self._site, self._options = site, options
+    """Is the Docker back end."""
+
+    def __init__(self, context: ServiceContext, options: Options) -> None:
+        self._context, self._options = context, options
         self._entries: dict[str, _Entry] = {}
         self._tasks = Tasks()
         # Pulls and measurements are slow, and must not keep the threads from the other calls.
@@ -105,7 +107,7 @@ class Containers(Backend):
             async with entry.creating:
                 if not entry.abandoned.is_set():
                     replica = entry.replica
-                    await self._call(self._calls, Engine.run, replica.id, replica.node, service, self._site.cluster)
+                    await self._call(self._calls, Engine.run, replica.id, replica.node, service, self._context.cluster)
         except KaisError as error:
             entry.note(error=str(error))
 
@@ -140,7 +142,7 @@ class Containers(Backend):
         error = "its container was removed"
         if container:
             with suppress(KaisError):
-                error = await self._call(self._calls, Engine.last_words, entry.replica.id)
+                error = await self._call(self._calls, Engine.exit_reason, entry.replica.id)
         entry.note(ready=False, error=error)
 
     async def _probe_all(self) -> None:
@@ -150,7 +152,7 @@ class Containers(Backend):
     async def _probe(self, entry: _Entry) -> None:
         if entry.probe_address and entry.replica.address:
             path = next(
-                (each.ready for each in self._site.cluster.services if each.name == entry.replica.service), None
+                (each.ready for each in self._context.cluster.services if each.name == entry.replica.service), None
             )
             published = entry.probe_address.startswith(f"{labels.LOOPBACK}:")
             check = _stays_open(entry.probe_address) if published and not path else answers(entry.probe_address, path)
@@ -173,21 +175,21 @@ async def _stays_open(published: str) -> bool:
     """Docker's proxy accepts a connection to a published port at once, and closes it if nothing listens behind."""
     host, _, port = published.rpartition(":")
     with suppress(OSError):
-        reader, writer = await asyncio.wait_for(asyncio.open_connection(host, int(port)), PROXY_PATIENCE)
+        reader, writer = await asyncio.wait_for(asyncio.open_connection(host, int(port)), PROXY_TIMEOUT)
         with closing(writer):
             try:
-                return bool(await asyncio.wait_for(reader.read(1), PROXY_PATIENCE))
+                return bool(await asyncio.wait_for(reader.read(1), PROXY_TIMEOUT))
             except TimeoutError:
                 return True
     return False
 
 
-def make(site: Site, options: Mapping[str, str]) -> Containers:
-    return Containers(site, Options.parse(options, site.state))
+def make(context: ServiceContext, options: Mapping[str, str]) -> Containers:
+    return Containers(context, Options.parse(options, context.state))
 
 
-def teardown(site: Site, options: Mapping[str, str]) -> None:
-    remove_all(Options.parse(options, site.state))
+def teardown(context: ServiceContext, options: Mapping[str, str]) -> None:
+    remove_all(Options.parse(options, context.state))
 
 
 def remove_all(options: Options) -> None:

@@ -1,4 +1,4 @@
-"""The calls to a Docker engine that replicas need. They all block."""
+"""Makes the calls to a Docker engine that replicas need. They all block."""
 
 import hashlib
 import io
@@ -38,6 +38,8 @@ Container = dict[str, Any]  # a row of the engine's list
 
 @dataclass(frozen=True)
 class Options:
+    """Holds what `--backend-option` can say to the Docker back end."""
+
     owner: str  # only containers with this label are adopted or removed
     image: str  # runs the services that have no image of their own
     # With no networks, each replica publishes its port on loopback, for executors that are not in containers.
@@ -58,7 +60,7 @@ class Options:
 
 
 class Engine:
-    """One owner's containers."""
+    """Manages one owner's containers."""
 
     def __init__(self, options: Options) -> None:
         self._options = options
@@ -135,7 +137,7 @@ class Engine:
                     raise
                 self._api.wait(name, timeout=TIMEOUT, condition="removed")
 
-    def last_words(self, replica_id: str) -> str:
+    def exit_reason(self, replica_id: str) -> str:
         name = self._name(replica_id)
         with _explained("cannot inspect its container"):
             state = self._api.inspect_container(name)["State"]

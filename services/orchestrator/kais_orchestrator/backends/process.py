@@ -1,4 +1,4 @@
-"""Replicas as processes on this machine.
+"""Runs replicas as processes on this machine.
 
 Each has a record in the state folder, so that it outlives the orchestrator and the next one adopts it.
 """
@@ -21,7 +21,7 @@ from kais.cluster.launch import replica_command, replica_environment
 from kais.cluster.model import Service
 from kais.cluster.quantities import duration_option
 from kais.errors import InputError, KaisError
-from kais.rpc.site import Site
+from kais.runtime.context import ServiceContext
 from kais.storage import write_atomically
 from kais_orchestrator.backends.backend import Backend, Replica
 from kais_orchestrator.backends.readiness import answers
@@ -42,8 +42,10 @@ class _Child:
 
 
 class Processes(Backend):
-    def __init__(self, site: Site, ready_within: float) -> None:
-        self._site, self._folder, self.ready_within = site, site.state / "replicas", ready_within
+    """Is the process back end."""
+
+    def __init__(self, context: ServiceContext, ready_within: float) -> None:
+        self._context, self._folder, self.ready_within = context, context.state / "replicas", ready_within
         self._children: dict[str, _Child] = {}
 
     async def open(self) -> None:
@@ -56,7 +58,7 @@ class Processes(Backend):
         if service.image and not service.command:
             raise KaisError("it has an image and no command, so it needs --backend docker")
         port = self._free_port()
-        command = replica_command(service, self._site.cluster.speed_of(node), HOST, port, sys.executable)
+        command = replica_command(service, self._context.cluster.speed_of(node), HOST, port, sys.executable)
         environment = os.environ | replica_environment(service, port) | {"KAIS_REPLICA": replica_id}
         try:
             with self._log(replica_id).open("ab") as log:
@@ -67,7 +69,7 @@ class Processes(Backend):
         replica = Replica(replica_id, node, service.name, f"{HOST}:{port}", pid=popen.pid)
         process = psutil.Process(popen.pid)
         self._children[replica_id] = _Child(replica, process, popen)
-        record = {"version": RECORD_VERSION, "born": _birth(process), "replica": vars(replica)}
+        record = {"version": RECORD_VERSION, "born": _start_time(process), "replica": vars(replica)}
         write_atomically(self._folder / f"{replica_id}.json", json.dumps(record))
 
     async def stop(self, replica_id: str, reason: str) -> None:
@@ -91,7 +93,7 @@ class Processes(Backend):
         if child.replica.error:
             return
         if child.popen.poll() is not None if child.popen else not _runs(child.process):
-            child.replica = replace(child.replica, ready=False, error=self._last_words(child))
+            child.replica = replace(child.replica, ready=False, error=self._exit_reason(child))
         elif child.process and time.monotonic() > child.measured_at + MEASURE_EVERY:
             child.measured_at = time.monotonic()
             with suppress(psutil.Error, OSError):
@@ -101,12 +103,12 @@ class Processes(Backend):
                     os.truncate(self._log(child.replica.id), 0)
 
     async def _probe(self, child: _Child) -> None:
-        cluster = self._site.cluster
+        cluster = self._context.cluster
         index = cluster.service_index.get(child.replica.service)
         if await answers(child.replica.address or "", None if index is None else cluster.services[index].ready):
             child.replica = replace(child.replica, ready=True)
 
-    def _last_words(self, child: _Child) -> str:
+    def _exit_reason(self, child: _Child) -> str:
         status = child.popen.returncode if child.popen else None
         how = "it exited" if status is None else f"it exited with status {status}"
         if status is not None and status < 0:
@@ -128,20 +130,20 @@ class Processes(Backend):
         return self._folder / f"{replica_id}.log"
 
 
-def make(site: Site, options: Mapping[str, str]) -> Processes:
+def make(context: ServiceContext, options: Mapping[str, str]) -> Processes:
     if unknown := options.keys() - {"ready-within"}:
         raise InputError(f"--backend-option {min(unknown)}: the process back end takes only ready-within")
-    return Processes(site, duration_option("--backend-option ready-within", options.get("ready-within", "60s")))
+    return Processes(context, duration_option("--backend-option ready-within", options.get("ready-within", "60s")))
 
 
-def teardown(site: Site, options: Mapping[str, str]) -> None:
+def teardown(context: ServiceContext, options: Mapping[str, str]) -> None:
     """Kill every replica that an earlier run left."""
-    for child in _recorded(site.state / "replicas"):
-        for process in _family(child.process):
+    for child in _recorded(context.state / "replicas"):
+        for process in _process_tree(child.process):
             with suppress(psutil.Error):
                 process.kill()
         for suffix in ("json", "log"):
-            (site.state / "replicas" / f"{child.replica.id}.{suffix}").unlink(missing_ok=True)
+            (context.state / "replicas" / f"{child.replica.id}.{suffix}").unlink(missing_ok=True)
 
 
 def _recorded(folder: Path) -> list[_Child]:
@@ -157,23 +159,23 @@ def _recorded(folder: Path) -> list[_Child]:
 
 def _find(pid: int, born: float) -> psutil.Process | None:
     with suppress(psutil.Error):
-        if abs(_birth(process := psutil.Process(pid)) - born) < 0.05:  # else the pid is another's by now
+        if abs(_start_time(process := psutil.Process(pid)) - born) < 0.05:  # else the pid is another's by now
             return process
     return None
 
 
-def _birth(process: psutil.Process) -> float:
+def _start_time(process: psutil.Process) -> float:
     """Since the boot, so that setting the clock changes nothing."""
     return process.create_time() - psutil.boot_time()
 
 
 async def _end(child: _Child) -> None:
-    family, deadline = _family(child.process), time.monotonic() + GRACE
-    for process in family:
+    tree, deadline = _process_tree(child.process), time.monotonic() + GRACE
+    for process in tree:
         with suppress(psutil.Error):
             process.terminate()
-    while family := [process for process in family if _runs(process)]:
-        for process in family if time.monotonic() > deadline else ():
+    while tree := [process for process in tree if _runs(process)]:
+        for process in tree if time.monotonic() > deadline else ():
             with suppress(psutil.Error):
                 process.kill()
         await asyncio.sleep(0.02)
@@ -181,7 +183,7 @@ async def _end(child: _Child) -> None:
         child.popen.poll()
 
 
-def _family(process: psutil.Process | None) -> list[psutil.Process]:
+def _process_tree(process: psutil.Process | None) -> list[psutil.Process]:
     with suppress(psutil.Error):
         return [process, *process.children(recursive=True)] if process else []
     return []

@@ -1,4 +1,4 @@
-"""Whether a replica is ready to take requests."""
+"""Probes whether a replica is ready to take requests."""
 
 import asyncio
 

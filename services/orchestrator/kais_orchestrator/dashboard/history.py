@@ -1,4 +1,4 @@
-"""The last minutes of the cluster's totals, so that a page that has just opened has curves to show."""
+"""Keeps the last minutes of the cluster's totals, so that a page that has just opened has curves to show."""
 
 from collections import deque
 from itertools import pairwise
@@ -9,6 +9,8 @@ SAMPLES = 300
 
 
 class History:
+    """Samples the totals, and gives their changes from sample to sample."""
+
     def __init__(self) -> None:
         self._samples: deque[tuple[float, dict[str, int]]] = deque(maxlen=SAMPLES + 1)
 

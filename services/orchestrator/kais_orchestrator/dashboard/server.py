@@ -1,4 +1,4 @@
-"""Serves the page and the status, read-only. Beyond loopback it takes TLS and the clients' token, as the doors do."""
+"""Serves the page and the status, read-only. Beyond loopback it takes TLS and the clients' token."""
 
 import hmac
 from collections.abc import Callable
@@ -9,9 +9,9 @@ from typing import Any
 from aiohttp import BasicAuth, web
 from aiohttp.typedefs import Handler
 
-from kais.rpc.servers import claim_port, is_loopback
-from kais.rpc.site import Role, Site, join_address
-from kais.rpc.tasks import Tasks
+from kais.runtime.context import Role, ServiceContext, join_address
+from kais.runtime.tasks import Tasks
+from kais.transport.servers import claim_port, is_loopback
 from kais_orchestrator.dashboard.history import PERIOD, History
 
 SETTLING = 10.0  # seconds after a restart, in which the totals jump as each eAP is first heard
@@ -24,11 +24,13 @@ HEADERS = {
 
 
 class Dashboard:
-    def __init__(self, site: Site, snapshot: Callable[[], dict[str, Any]]) -> None:
+    """Is the dashboard's HTTP server."""
+
+    def __init__(self, context: ServiceContext, snapshot: Callable[[], dict[str, Any]]) -> None:
         self.port, self.url = 0, ""  # once it has started
-        self._site, self._snapshot = site, snapshot
+        self._context, self._snapshot = context, snapshot
         self._history, self._tasks = History(), Tasks()
-        self._credentials = None if site.open_doors else site.credentials
+        self._credentials = None if context.open_listeners else context.credentials
         self._files = {file.name: file.read_bytes() for file in (files(__package__) / "page").iterdir()}
         app = web.Application(middlewares=[self._admit])
         app.router.add_get("/status.json", self._status)
@@ -36,12 +38,12 @@ class Dashboard:
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=30)
 
     async def start(self) -> None:
-        port = claim_port(self._site, Role.DASHBOARD)
+        port = claim_port(self._context, Role.DASHBOARD)
         tls = self._credentials.for_https() if self._credentials else None
         await self._runner.setup()
-        await web.TCPSite(self._runner, self._site.listen, port, ssl_context=tls).start()
+        await web.TCPSite(self._runner, self._context.listen, port, ssl_context=tls).start()
         self.port = self._runner.addresses[0][1]
-        self.url = f"{'https' if tls else 'http'}://{join_address(self._site.advertise, self.port)}"
+        self.url = f"{'https' if tls else 'http'}://{join_address(self._context.advertise, self.port)}"
         self._tasks.repeat(self._sample, PERIOD)
 
     async def stop(self) -> None:
@@ -60,7 +62,7 @@ class Dashboard:
             if not (token and hmac.compare_digest(_token_of(request).encode(errors="replace"), token.encode())):
                 challenge = {"WWW-Authenticate": 'Basic realm="KaiS"'}
                 raise web.HTTPUnauthorized(headers=challenge, text="Give the cluster's token as the password.\n")
-        elif is_loopback(self._site.listen) and not _names_loopback(request):
+        elif is_loopback(self._context.listen) and not _names_loopback(request):
             # Another site's page could otherwise read ours, by pointing its own name at 127.0.0.1.
             raise web.HTTPForbidden(text="With no token, the dashboard answers only as localhost or 127.0.0.1.\n")
         response = await handler(request)
@@ -80,7 +82,7 @@ class Dashboard:
 
 
 def _token_of(request: web.Request) -> str:
-    """A program sends it as at the doors. A browser asks for it as a password."""
+    """A program sends it as it would to an eAP. A browser asks for it as a password."""
     try:
         return request.headers.get("Kais-Token") or BasicAuth.decode(request.headers.get("Authorization", "")).password
     except ValueError:

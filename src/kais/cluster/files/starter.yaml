@@ -46,7 +46,7 @@ eaps:
 cloud:
   cpu: 8
 
-# The simulator and local testbeds impose these links. A real deployment measures its own.
+# The simulator and local testbeds emulate these links. A real deployment measures its own.
 network:
   lan: {latency: 2ms, bandwidth: 1Gbps}
   wan: {latency: 50ms, bandwidth: 20Mbps}

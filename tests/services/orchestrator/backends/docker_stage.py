@@ -8,18 +8,18 @@ from tests.services.orchestrator.backends.stages import Stage
 
 @asynccontextmanager
 async def stage(folder):
-    options, sites = {"image": base_image()}, {}
+    options, contexts = {"image": base_image()}, {}
 
-    def make(site):
-        sites[site.state.resolve()] = site
-        return docker.make(site, options)
+    def make(context):
+        contexts[context.state.resolve()] = context
+        return docker.make(context, options)
 
     def kill(replica):
-        (container,) = (each for owner in sites for each in replicas_of(owner) if each.labels[REPLICA] == replica.id)
+        (container,) = (each for owner in contexts for each in replicas_of(owner) if each.labels[REPLICA] == replica.id)
         container.kill()
 
     try:
         yield Stage(make, kill)
     finally:
-        for site in sites.values():
-            docker.teardown(site, options)
+        for context in contexts.values():
+            docker.teardown(context, options)

@@ -6,14 +6,14 @@ from tests.services.orchestrator.backends.stages import Stage
 
 @asynccontextmanager
 async def stage(folder):
-    sites = []
+    contexts = []
 
-    def make(site):
-        sites.append(site)
-        return process.make(site, {})
+    def make(context):
+        contexts.append(context)
+        return process.make(context, {})
 
     try:
         yield Stage(make)
     finally:
-        for site in sites:
-            process.teardown(site, {})
+        for context in contexts:
+            process.teardown(context, {})

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import aiohttp
 
 from kais.cluster.model import Cloud, Cluster, Node, Profile, Service
-from kais.rpc.site import Site
+from kais.runtime.context import ServiceContext
 from kais_orchestrator.backends.backend import Backend, Replica
 
 MEMORY = 128 * 2**20
@@ -42,8 +42,8 @@ BROKEN = real("broken", "raise SystemExit(3)")
 NODES = (Node("node-1", "eap-1", 2.0, 2**31), Node("node-2", "eap-1", 2.0, 2**31))
 
 
-def site_of(name, folder):
-    return Site(
+def context_of(name, folder):
+    return ServiceContext(
         Cluster(name, (ECHO, GREETER, GATED, BROKEN), ("eap-1",), NODES, Cloud(4.0)), "cloud", state=folder / name
     )
 
@@ -54,7 +54,9 @@ def kill_process(replica):
 
 @dataclass
 class Stage:
-    make: Callable[[Site], Backend]  # a new one each time, not yet open, on the same machine, engine or API server
+    make: Callable[
+        [ServiceContext], Backend
+    ]  # a new one each time, not yet open, on the same machine, engine or API server
     kill: Callable[[Replica], None] = kill_process  # behind the back end's back
 
 

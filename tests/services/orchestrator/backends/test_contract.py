@@ -6,7 +6,17 @@ import importlib
 import aiohttp
 import pytest
 
-from tests.services.orchestrator.backends.stages import BROKEN, ECHO, GATED, GREETER, ask, listed, ready, site_of, until
+from tests.services.orchestrator.backends.stages import (
+    BROKEN,
+    ECHO,
+    GATED,
+    GREETER,
+    ask,
+    context_of,
+    listed,
+    ready,
+    until,
+)
 
 
 @pytest.fixture(params=["process", "docker", "kubernetes"])
@@ -22,7 +32,7 @@ async def opened(stage, tmp_path):
     backends = []
 
     async def open_one(cluster="ours"):
-        backends.append(stage.make(site_of(cluster, tmp_path)))
+        backends.append(stage.make(context_of(cluster, tmp_path)))
         await backends[-1].open()
         return backends[-1]
 

@@ -11,7 +11,7 @@ from kais_orchestrator.backends import docker
 from kais_orchestrator.backends.docker_engine import OWNER, REPLICA, read_use
 from tests import registry
 from tests.containers import base_image, engine, replicas_of
-from tests.services.orchestrator.backends.stages import ECHO, MEMORY, ask, listed, ready, real, site_of, until
+from tests.services.orchestrator.backends.stages import ECHO, MEMORY, ask, context_of, listed, ready, real, until
 
 HOG = """
 import socket, sys
@@ -22,17 +22,17 @@ while True:
 
 
 @pytest.fixture
-def site(tmp_path):
-    return site_of("ours", tmp_path)
+def context(tmp_path):
+    return context_of("ours", tmp_path)
 
 
 @pytest.fixture
-async def backend(site):
-    backend = docker.make(site, {"image": base_image()})
+async def backend(context):
+    backend = docker.make(context, {"image": base_image()})
     await backend.open()
     yield backend
     await backend.close()
-    docker.teardown(site, {})
+    docker.teardown(context, {})
 
 
 async def failure(backend, service):
@@ -53,13 +53,13 @@ async def test_a_missing_image_is_pulled_and_an_unknown_one_says_so(backend):
     assert "unknown" in error or "not found" in error
 
 
-async def test_a_replica_is_held_to_its_limits_and_its_real_use_is_measured(site, backend):
+async def test_a_replica_is_held_to_its_limits_and_its_real_use_is_measured(context, backend):
     await backend.start("hog-1", "node-1", replace(real("hog", HOG, concurrency=2), cpu=0.1), "a test")
     replica = await until(backend, "hog-1", lambda replica: replica.cpu_used or replica.error)
 
     assert 0 < replica.cpu_used < 0.3
     assert 60 * 2**20 < replica.memory_used <= MEMORY
-    limits = replicas_of(site.state)[0].attrs["HostConfig"]
+    limits = replicas_of(context.state)[0].attrs["HostConfig"]
     assert (limits["CpuQuota"] / limits["CpuPeriod"], limits["Memory"]) == (0.2, MEMORY)
     assert [each["HostIp"] for each in limits["PortBindings"]["8000/tcp"]] == ["127.0.0.1"]
 
@@ -68,37 +68,37 @@ async def test_a_replica_that_outgrows_its_memory_says_so(backend):
     assert await failure(backend, replace(real("hog", HOG), memory=32 * 2**20)) == "it ran out of memory"
 
 
-async def test_a_container_that_cannot_be_started_says_why_and_is_removed(site, backend):
+async def test_a_container_that_cannot_be_started_says_why_and_is_removed(context, backend):
     error = await failure(backend, replace(real("typo", ""), command=("no-such-program", "{port}")))
     assert "no-such-program" in error
 
     await backend.stop("failing", "it failed")
-    assert replicas_of(site.state) == []
+    assert replicas_of(context.state) == []
 
 
-async def test_a_container_that_somebody_removed_is_reported_lost(site, backend):
+async def test_a_container_that_somebody_removed_is_reported_lost(context, backend):
     await backend.start("echo-1", "node-1", ECHO, "a test")
     await ready(backend, "echo-1")
-    replicas_of(site.state)[0].remove(force=True)
+    replicas_of(context.state)[0].remove(force=True)
 
     assert not (await until(backend, "echo-1", lambda replica: replica.error)).ready
 
 
-async def test_teardown_spares_a_container_that_only_has_our_labels(site, backend):
+async def test_teardown_spares_a_container_that_only_has_our_labels(context, backend):
     await backend.start("echo-1", "node-1", ECHO, "a test")
     await ready(backend, "echo-1")
     await backend.close()
-    copy = engine().containers.create(base_image(), labels={OWNER: str(site.state), REPLICA: "echo-2"})
+    copy = engine().containers.create(base_image(), labels={OWNER: str(context.state), REPLICA: "echo-2"})
     try:
-        docker.teardown(site, {})
-        assert replicas_of(site.state) == [copy]
+        docker.teardown(context, {})
+        assert replicas_of(context.state) == [copy]
     finally:
         copy.remove()
 
 
-async def test_an_engine_that_cannot_be_reached_is_one_message(site, tmp_path, monkeypatch):
+async def test_an_engine_that_cannot_be_reached_is_one_message(context, tmp_path, monkeypatch):
     monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/absent.sock")
-    backend = docker.make(site, {})
+    backend = docker.make(context, {})
     with pytest.raises(KaisError, match="cannot reach the Docker engine"):
         await backend.open()
     assert await listed(backend) == {}
@@ -119,9 +119,9 @@ async def test_while_the_engine_is_away_the_replicas_stay_and_the_operator_is_to
     assert (await until(backend, "echo-1", lambda _: not backend.problems())).ready
 
 
-def test_a_misspelt_option_is_refused(site):
+def test_a_misspelt_option_is_refused(context):
     with pytest.raises(InputError, match="did you mean 'image'"):
-        docker.make(site, {"imgae": "python"})
+        docker.make(context, {"imgae": "python"})
 
 
 @pytest.mark.parametrize("cache", ["total_inactive_file", "inactive_file"], ids=["cgroups v1", "cgroups v2"])

@@ -6,9 +6,9 @@ import aiohttp
 import pytest
 
 import kais
-from kais.rpc.certificates import issue_all
-from kais.rpc.site import Site
-from kais.rpc.tls import Credentials
+from kais.runtime.context import ServiceContext
+from kais.security.certificates import issue_all
+from kais.security.tls import Credentials
 from kais_orchestrator.dashboard import Dashboard
 from kais_orchestrator.dashboard.history import SAMPLES, History
 
@@ -20,9 +20,9 @@ def status(on_time=0, late=0, wan_bytes=0):
 
 
 @asynccontextmanager
-async def serving(tls=True, **site):
+async def serving(tls=True, **context):
     """Gives a function from a request to the status of its response."""
-    dashboard = Dashboard(Site(CLUSTER, "cloud", **site), status)
+    dashboard = Dashboard(ServiceContext(CLUSTER, "cloud", **context), status)
     await dashboard.start()
 
     async def ask(path="/status.json", method="GET", **headers):
@@ -49,7 +49,7 @@ async def test_with_no_token_it_answers_only_to_a_loopback_name():
 
 async def test_it_does_not_listen_beyond_loopback_without_credentials():
     with pytest.raises(kais.InputError, match="--insecure"):
-        await Dashboard(Site(CLUSTER, "cloud", listen="0.0.0.0"), status).start()
+        await Dashboard(ServiceContext(CLUSTER, "cloud", listen="0.0.0.0"), status).start()
 
 
 async def test_with_credentials_it_takes_tls_and_the_token(tmp_path):

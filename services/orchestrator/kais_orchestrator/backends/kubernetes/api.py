@@ -1,4 +1,4 @@
-"""One API server, through the official client: credentials that rotate, deadlines and retries.
+"""Calls one API server through the official client, with rotating credentials, deadlines and retries.
 
 Objects stay plain dictionaries. The client's typed models take over 100 MB to import, and refuse whole lists for one
 field that they do not expect.
@@ -21,7 +21,7 @@ from kais.errors import InputError, KaisError
 from kais_orchestrator.backends.kubernetes.names import Object
 
 TIMEOUT = 10.0  # of one attempt
-PATIENCE = 30.0  # of all attempts at one call
+RETRY_FOR = 30.0  # of all attempts at one call
 FIRST_DELAY, LONGEST_DELAY = 0.1, 5.0
 LONGEST_RETRY_AFTER = 300.0
 REREAD_CREDENTIALS = 60.0
@@ -29,6 +29,8 @@ NO_ANSWER = 0  # in place of a status
 
 
 class ApiError(KaisError):
+    """Says that an API server refused a call, or did not answer."""
+
     def __init__(self, message: str, status: int = NO_ANSWER, reason: str = "", retry_after: float = 0.0) -> None:
         super().__init__(message)
         self.status, self.reason, self.retry_after = status, reason, retry_after
@@ -47,6 +49,8 @@ def delays() -> Iterator[float]:
 
 
 class Api:
+    """Calls and watches one API server."""
+
     def __init__(self, kubeconfig: str | None, context: str | None = None) -> None:
         """With no kubeconfig, it is the cluster that this Pod runs in."""
         self.name = f"the API server of {context}" if context else "the API server"
@@ -78,12 +82,12 @@ class Api:
         method: str,
         path: str,
         body: Object | None = None,
-        patience: float | None = None,
+        retry_for: float | None = None,
         before: Callable[[], None] = lambda: None,
         **query: object,
     ) -> Object:
         """It is tried again while the trouble may pass. `before` precedes each attempt, and may raise to forbid it."""
-        give_up, waits = time.monotonic() + (PATIENCE if patience is None else patience), delays()
+        give_up, waits = time.monotonic() + (RETRY_FOR if retry_for is None else retry_for), delays()
         while True:
             before()
             try:

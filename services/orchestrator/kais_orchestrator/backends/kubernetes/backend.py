@@ -1,4 +1,4 @@
-"""The back end: which cluster each node is in, and whether this orchestrator may act."""
+"""Knows which Kubernetes cluster each node is in, and whether this orchestrator may act."""
 
 import asyncio
 from collections import Counter
@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from kais.cluster.model import CLOUD_NAME, Cluster, Node, Service
 from kais.errors import KaisError
-from kais.rpc.site import Site
-from kais.rpc.tasks import Tasks
+from kais.runtime.context import ServiceContext
+from kais.runtime.tasks import Tasks
 from kais_orchestrator.backends.backend import Backend, Replica
 from kais_orchestrator.backends.kubernetes import nodes, pods
 from kais_orchestrator.backends.kubernetes.api import Api
@@ -21,11 +21,13 @@ WAIT_FOR_EAPS = 10.0  # at the start, before going on without those whose API se
 
 
 class Kubernetes(Backend):
+    """Is the Kubernetes back end."""
+
     runs_cloud = True
 
-    def __init__(self, site: Site, options: Options) -> None:
-        self._site, self._options = site, options
-        self._name = site.cluster.name
+    def __init__(self, context: ServiceContext, options: Options) -> None:
+        self._context, self._options = context, options
+        self._name = context.cluster.name
         self._multi = options.topology == Topology.MULTI
         self._home = Api(options.kubeconfig if options.context or not self._multi else None, options.context)
         self._lease = Lease(self._home, options.namespace, self._name, options.identity, int(options.lease))
@@ -39,20 +41,20 @@ class Kubernetes(Backend):
         await self._lease.acquire()
         self._tasks.spawn(self._lease.keep())
         home = self._servers[CLOUD_NAME] = Server(self._home, self._options.namespace, self._name, not self._multi)
-        for eap in self._site.cluster.eaps if self._multi else ():
+        for eap in self._context.cluster.eaps if self._multi else ():
             api = Api(self._options.kubeconfig, context=eap)
             self._servers[eap] = Server(api, self._options.namespace, self._name, has_edge=True)
         await asyncio.gather(*(server.listed(WAIT_FOR_EAPS) for server in self._servers.values()))
         while not await home.listed(1.0):
             self._lease.check()
-        self.survey(self._site.cluster)
+        self.discover(self._context.cluster)
 
-    def survey(self, cluster: Cluster) -> Cluster:
+    def discover(self, cluster: Cluster) -> Cluster:
         """The nodes are those with an eAP's label, whether or not the file lists them."""
         found: dict[str, Node] = {}
         self._left_out = []
         reserved = {name.lower() for name in (CLOUD_NAME, *cluster.eaps)}
-        for node in self._discover(cluster):
+        for node in self._labelled_nodes(cluster):
             if node.name in reserved or node.name in found:
                 self._left_out.append(f"the node {node.name} of {node.eap} is left out, as its name is taken")
             else:
@@ -72,7 +74,7 @@ class Kubernetes(Backend):
         if node not in self._eap_of:
             raise KaisError(f"Kubernetes has no node {node} with an eAP's label")
         if not (server := self._server(self._eap_of[node])).uid(replica_id):
-            pod = pods.edge_pod(self._site.cluster, replica_id, node, service, reason, self._options.image)
+            pod = pods.edge_pod(self._context.cluster, replica_id, node, service, reason, self._options.image)
             await server.create(pod, reason, self._lease.check)
 
     async def stop(self, replica_id: str, reason: str) -> None:
@@ -95,7 +97,7 @@ class Kubernetes(Backend):
     def _server(self, eap: str) -> Server:
         return self._servers[eap if self._multi else CLOUD_NAME]
 
-    def _discover(self, cluster: Cluster) -> Iterator[Node]:
+    def _labelled_nodes(self, cluster: Cluster) -> Iterator[Node]:
         listed = {node.name.lower(): node for node in cluster.nodes}
         servers = {eap: self._server(eap) for eap in cluster.eaps}
         taken = {server: nodes.claimed(server.claims.items.values()) for server in set(servers.values())}

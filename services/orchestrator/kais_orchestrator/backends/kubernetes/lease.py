@@ -1,4 +1,4 @@
-"""The Lease that lets one orchestrator act at a time.
+"""Elects the one orchestrator that acts, with a Lease.
 
 Clocks may differ, so nobody trusts the times written in it. A standby takes it once it has seen it unchanged for its
 whole duration, and the holder stands down earlier than that, counting from before it asked to renew.
@@ -23,6 +23,8 @@ RENEW_EVERY = 2.0  # seconds, or more often for a short one
 
 
 class Lease:
+    """Acquires, renews and releases the orchestrators' Lease."""
+
     def __init__(self, api: Api, namespace: str, cluster_name: str, identity: str, duration: int) -> None:
         self._api, self._name, self._identity = api, object_name("orchestrator", cluster_name), identity
         self._leases = f"/apis/coordination.k8s.io/v1/namespaces/{namespace}/leases"
@@ -39,16 +41,16 @@ class Lease:
             raise KaisError("this orchestrator has lost its Lease, and another may be acting")
 
     async def acquire(self) -> None:
-        said = None
+        logged = None
         while True:
             try:
                 if await self._claim():
                     return
-                news = f"standing by, as {self._lease['spec']['holderIdentity']} holds the Lease"
+                message = f"standing by, as {self._lease['spec']['holderIdentity']} holds the Lease"
             except ApiError as error:
-                news = f"cannot take the Lease yet: {error}"
-            if news != said:
-                log.warning("%s", said := news)
+                message = f"cannot take the Lease yet: {error}"
+            if message != logged:
+                log.warning("%s", logged := message)
             await asyncio.sleep(self._period)
 
     async def keep(self) -> None:

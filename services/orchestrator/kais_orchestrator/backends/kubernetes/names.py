@@ -1,4 +1,4 @@
-"""The labels and names that the back end and the manifests agree on."""
+"""Defines the labels and names that the back end and the manifests agree on."""
 
 import hashlib
 import re
@@ -27,6 +27,8 @@ LONGEST_PART = 40  # leaves room in a name of 63 for our prefix, and for a Deplo
 
 
 class Topology(StrEnum):
+    """Says how many Kubernetes clusters an edge cluster spans."""
+
     SINGLE = "single"  # one Kubernetes cluster
     MULTI = "multi"  # one for each eAP, and one for the cloud
 

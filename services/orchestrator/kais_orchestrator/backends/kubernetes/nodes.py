@@ -1,4 +1,4 @@
-"""Edge nodes as Kubernetes has them: what they offer, less what others have claimed."""
+"""Reads edge nodes as Kubernetes has them: what they offer, less what others have claimed."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -17,6 +17,8 @@ LEAST_CPU, LEAST_MEMORY = 0.001, 10**6  # that a cluster file allows
 
 
 class Machine(NamedTuple):
+    """Describes a Kubernetes node that has an eAP's label."""
+
     name: str
     eap: str
     allocatable: Amounts
@@ -24,6 +26,8 @@ class Machine(NamedTuple):
 
 
 class Claim(NamedTuple):
+    """Holds what one Pod requests of its node."""
+
     node: str | None
     amounts: Amounts
 

@@ -1,4 +1,4 @@
-"""What `--backend-option KEY=VALUE` can say to the Kubernetes back end."""
+"""Parses what `--backend-option KEY=VALUE` can say to the Kubernetes back end."""
 
 import re
 import secrets
@@ -13,6 +13,8 @@ from kais_orchestrator.backends.kubernetes import names
 
 @dataclass(frozen=True)
 class Options:
+    """Holds the Kubernetes back end's options."""
+
     namespace: str = names.NAMESPACE
     topology: str = names.Topology.SINGLE  # with `multi`, each eAP has the kubeconfig's context of its own name
     kubeconfig: str | None = None  # none is read unless it is named here

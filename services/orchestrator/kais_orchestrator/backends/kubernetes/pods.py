@@ -1,10 +1,10 @@
-"""A replica as a Pod, and a Pod read back as a replica."""
+"""Writes a replica as a Pod, and reads a Pod back as a replica."""
 
 import math
 
 from kais.cluster.launch import SYNTHETIC_PORT, replica_command, replica_environment
 from kais.cluster.model import CLOUD_NAME, Cluster, Service
-from kais.rpc.site import join_address
+from kais.runtime.context import join_address
 from kais_orchestrator.backends.backend import Backend, Replica
 from kais_orchestrator.backends.kubernetes import names
 from kais_orchestrator.backends.kubernetes.names import Object
@@ -90,7 +90,7 @@ def read_replica(pod: Object) -> Replica:
     ports = (port for each in pod["spec"]["containers"] for port in each.get("ports", ()))
     port = next((port["containerPort"] for port in ports if port.get("name") == "replica"), None)
     address = join_address(status["podIP"], port) if port and status.get("podIP") else None
-    error = _trouble(pod, conditions)
+    error = _error(pod, conditions)
     ready = bool(address) and not error and conditions.get("Ready", {}).get("status") == "True"
     return Replica(metadata["name"], node, metadata["labels"].get(names.SERVICE, ""), address, ready, error)
 
@@ -127,7 +127,7 @@ def _literal(text: str) -> str:
     return text.replace("$", "$$")
 
 
-def _trouble(pod: Object, conditions: dict[str, Object]) -> str | None:
+def _error(pod: Object, conditions: dict[str, Object]) -> str | None:
     status = pod.get("status", {})
     if status.get("phase") in ("Failed", "Succeeded") and status.get("reason"):
         return _explained(status)

@@ -1,4 +1,4 @@
-"""What the orchestrator follows and does in one Kubernetes cluster. None waits for another."""
+"""Follows and changes one Kubernetes cluster. None waits for another."""
 
 import asyncio
 import logging
@@ -11,10 +11,10 @@ from http import HTTPStatus
 from typing import NamedTuple
 
 from kais.errors import KaisError
-from kais.rpc.tasks import Tasks
+from kais.runtime.tasks import Tasks
 from kais_orchestrator.backends.kubernetes import names, nodes, pods
 from kais_orchestrator.backends.kubernetes.api import Api, ApiError
-from kais_orchestrator.backends.kubernetes.mirror import Mirror
+from kais_orchestrator.backends.kubernetes.informer import Informer
 from kais_orchestrator.backends.kubernetes.names import Object
 
 log = logging.getLogger(__name__)
@@ -33,31 +33,33 @@ class _Event(NamedTuple):
 
 
 class Server:
+    """Keeps one API server's informers, and creates and deletes Pods there."""
+
     def __init__(self, api: Api, namespace: str, cluster_name: str, has_edge: bool) -> None:
         self.api, self._namespace = api, names.replica_namespace(namespace)
         self._pods = f"/api/v1/namespaces/{self._namespace}/pods"
         self._selector = f"{names.CLUSTER}={cluster_name},{names.SERVICE},{names.TIER}"
-        self.replicas = Mirror(api, self._pods, pods.read_replica, labelSelector=self._selector)
-        self.machines = Mirror(api, "/api/v1/nodes", nodes.read_machine, labelSelector=names.EAP)
-        self.claims = Mirror(
+        self.replicas = Informer(api, self._pods, pods.read_replica, labelSelector=self._selector)
+        self.machines = Informer(api, "/api/v1/nodes", nodes.read_machine, labelSelector=names.EAP)
+        self.claims = Informer(
             api,
             "/api/v1/pods",
             partial(nodes.read_claim, namespace=self._namespace, cluster_name=cluster_name),
             fieldSelector="spec.nodeName!=,status.phase!=Succeeded,status.phase!=Failed",
         )
-        self._mirrors: list[Mirror] = [self.replicas, self.machines, self.claims] if has_edge else [self.replicas]
+        self._informers: list[Informer] = [self.replicas, self.machines, self.claims] if has_edge else [self.replicas]
         self._events: asyncio.Queue[_Event] = asyncio.Queue(MOST_EVENTS)
         self._tasks = Tasks()
         self._tasks.spawn(self._write_events())
-        for mirror in self._mirrors:
-            self._tasks.spawn(mirror.follow())
+        for informer in self._informers:
+            self._tasks.spawn(informer.follow())
 
     @property
     def problem(self) -> str | None:
-        return next((mirror.problem for mirror in self._mirrors if mirror.problem), None)
+        return next((informer.problem for informer in self._informers if informer.problem), None)
 
     async def listed(self, seconds: float) -> bool:
-        waits = (mirror.changed.until(partial(_is_current, mirror), seconds) for mirror in self._mirrors)
+        waits = (informer.changed.until(partial(_is_current, informer), seconds) for informer in self._informers)
         return all(await asyncio.gather(*waits))
 
     def uid(self, replica_id: str) -> str | None:
@@ -125,5 +127,5 @@ class Server:
                 log.warning("cannot write an Event for %s: %s", event.pod, error)
 
 
-def _is_current(mirror: Mirror) -> bool:
-    return mirror.problem is None
+def _is_current(informer: Informer) -> bool:
+    return informer.problem is None

@@ -1,7 +1,7 @@
 import { showMap } from "./map.js";
 import { showFigures, showModel, showMoves, showProblems, showServices, showTrends } from "./panels.js";
 
-const PERIOD = 1000, PATIENCE = 5000;
+const PERIOD = 1000, TIMEOUT = 5000;
 let latest;
 
 function draw(status) {
@@ -19,7 +19,7 @@ function connection(text, tone) {
 
 async function fetchStatus() {
   try {
-    const response = await fetch(new URL("status.json", location.origin + location.pathname), { signal: AbortSignal.timeout(PATIENCE) });
+    const response = await fetch(new URL("status.json", location.origin + location.pathname), { signal: AbortSignal.timeout(TIMEOUT) });
     return response.ok ? await response.json() : null;
   } catch {
     return null;

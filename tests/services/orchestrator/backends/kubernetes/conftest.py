@@ -1,7 +1,7 @@
 import pytest
 
 from tests.kubernetes.rig import cluster
-from tests.services.orchestrator.backends.stages import NODES, site_of
+from tests.services.orchestrator.backends.stages import NODES, context_of
 
 
 @pytest.fixture
@@ -11,16 +11,16 @@ async def rig(tmp_path):
 
 
 @pytest.fixture
-def site(tmp_path):
-    return site_of("ours", tmp_path)
+def context(tmp_path):
+    return context_of("ours", tmp_path)
 
 
 @pytest.fixture
-async def opened(rig, site):
+async def opened(rig, context):
     backends = []
 
     async def open_one(**options):
-        backends.append(backend := rig.backend(site, **options))
+        backends.append(backend := rig.backend(context, **options))
         await backend.open()
         return backend
 

@@ -9,7 +9,7 @@ from kubernetes.aio.config import incluster_config, kube_config
 
 from kais.errors import InputError, KaisError
 from kais_orchestrator.backends import kubernetes
-from kais_orchestrator.backends.kubernetes import api, mirror
+from kais_orchestrator.backends.kubernetes import api, informer
 from tests.kubernetes.gate import Fault
 from tests.kubernetes.rig import cluster, eventually, kubeconfig
 from tests.services.orchestrator.backends.stages import ECHO, listed, ready, until
@@ -24,7 +24,7 @@ async def lose_a_replica_unheard(rig, backend):
 
 
 async def test_after_410_gone_it_lists_again_and_resumes(rig, opened, monkeypatch):
-    monkeypatch.setattr(mirror, "WATCH_SECONDS", 600)
+    monkeypatch.setattr(informer, "WATCH_SECONDS", 600)
     backend = await opened()
     await lose_a_replica_unheard(rig, backend)
     assert list(await listed(backend)) == ["echo-1"]
@@ -36,14 +36,14 @@ async def test_after_410_gone_it_lists_again_and_resumes(rig, opened, monkeypatc
 
 
 async def test_a_silent_watch_is_timed_out(rig, opened, monkeypatch):
-    monkeypatch.setattr(mirror, "WATCH_SECONDS", 1)
+    monkeypatch.setattr(informer, "WATCH_SECONDS", 1)
     backend = await opened()
     await lose_a_replica_unheard(rig, backend)
     await until(backend, "echo-1", lambda replica: replica is None)
 
 
 async def test_a_watch_that_ends_in_good_order_is_resumed_without_a_new_list(rig, opened, monkeypatch):
-    monkeypatch.setattr(mirror, "WATCH_SECONDS", 2)
+    monkeypatch.setattr(informer, "WATCH_SECONDS", 2)
     backend = await opened()
     await eventually(lambda: rig.gate.seen("WATCH", "-replicas/pods"))
     await backend.start("echo-1", "node-1", ECHO, "a test")
@@ -93,11 +93,11 @@ def outside_any_pod(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("in_a_pod", [True, False])
 async def test_a_rotated_token_is_used_as_soon_as_the_old_one_is_refused(
-    rig, site, monkeypatch, outside_any_pod, in_a_pod
+    rig, context, monkeypatch, outside_any_pod, in_a_pod
 ):
     monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")
     monkeypatch.setenv("KUBERNETES_SERVICE_PORT", rig.url.rpartition(":")[2])
-    backend = kubernetes.make(site, {"namespace": rig.namespace}) if in_a_pod else rig.backend(site)
+    backend = kubernetes.make(context, {"namespace": rig.namespace}) if in_a_pod else rig.backend(context)
     await backend.open()
     try:
         rig.gate.revoked.add(rig.token_file.read_text())
@@ -125,35 +125,35 @@ async def test_a_proxy_in_the_environment_is_ignored(rig, opened, monkeypatch):
     assert await listed(await asyncio.wait_for(opened(), 60)) == {}
 
 
-async def test_no_kubeconfig_is_read_unless_it_is_named(rig, site, monkeypatch, outside_any_pod):
+async def test_no_kubeconfig_is_read_unless_it_is_named(rig, context, monkeypatch, outside_any_pod):
     (default := rig.folder / "default").write_text(kubeconfig(only=rig.context))
     monkeypatch.setenv("KUBECONFIG", str(default))
     monkeypatch.setattr(kube_config, "KUBE_CONFIG_DEFAULT_LOCATION", str(default))
     with pytest.raises(InputError, match="kubeconfig=FILE"):
-        await kubernetes.make(site, {"namespace": rig.namespace}).open()
+        await kubernetes.make(context, {"namespace": rig.namespace}).open()
     assert rig.gate.calls == []
 
 
 @pytest.mark.parametrize("text", [None, "", "just words", "token: [s3cret", "contexts: 7"])
-async def test_a_broken_kubeconfig_is_named_and_not_quoted(site, tmp_path, text):
+async def test_a_broken_kubeconfig_is_named_and_not_quoted(context, tmp_path, text):
     if text is not None:
         (tmp_path / "broken").write_text(text)
     with pytest.raises(InputError, match="broken: ") as refusal:
-        await kubernetes.make(site, {"kubeconfig": str(tmp_path / "broken")}).open()
+        await kubernetes.make(context, {"kubeconfig": str(tmp_path / "broken")}).open()
     assert "s3cret" not in str(refusal.value)
 
 
-async def test_one_lost_api_server_closes_its_own_nodes_and_holds_up_no_others(rig, site, tmp_path, monkeypatch):
-    monkeypatch.setattr(mirror, "WATCH_SECONDS", 1)
+async def test_one_lost_api_server_closes_its_own_nodes_and_holds_up_no_others(rig, context, tmp_path, monkeypatch):
+    monkeypatch.setattr(informer, "WATCH_SECONDS", 1)
     monkeypatch.setattr(api, "TIMEOUT", 2.0)
-    site.cluster = replace(site.cluster, eaps=("eap-1", "eap-2"), nodes=())
+    context.cluster = replace(context.cluster, eaps=("eap-1", "eap-2"), nodes=())
 
     def closed():
-        return [node.name for node in backend.survey(site.cluster).nodes if node.cordoned]
+        return [node.name for node in backend.discover(context.cluster).nodes if node.cordoned]
 
     async with cluster(tmp_path / "far", {"node-3": "eap-2"}, rig.namespace, number=1) as far:
         (file := tmp_path / "both").write_text(kubeconfig(**{"eap-1": rig.context, "eap-2": far.context}))
-        backend = rig.backend(site, topology="multi", kubeconfig=str(file), context="eap-1")
+        backend = rig.backend(context, topology="multi", kubeconfig=str(file), context="eap-1")
         await backend.open()
         try:
             await backend.start("far-1", "node-3", ECHO, "a test")
@@ -176,17 +176,17 @@ async def test_one_lost_api_server_closes_its_own_nodes_and_holds_up_no_others(r
             await backend.close()
 
 
-async def test_an_eap_that_is_lost_at_the_start_is_taken_in_when_it_answers(rig, site, tmp_path, monkeypatch):
+async def test_an_eap_that_is_lost_at_the_start_is_taken_in_when_it_answers(rig, context, tmp_path, monkeypatch):
     monkeypatch.setattr("kais_orchestrator.backends.kubernetes.backend.WAIT_FOR_EAPS", 0.1)
-    site.cluster = replace(site.cluster, nodes=())
+    context.cluster = replace(context.cluster, nodes=())
     (file := tmp_path / "contexts").write_text(kubeconfig(cloud=rig.context))
-    backend = rig.backend(site, topology="multi", kubeconfig=str(file), context="cloud")
+    backend = rig.backend(context, topology="multi", kubeconfig=str(file), context="cloud")
     await backend.open()
     try:
-        assert backend.survey(site.cluster).nodes == ()
+        assert backend.discover(context.cluster).nodes == ()
         await eventually(lambda: any("name eap-1" in problem for problem in backend.problems()))
         file.write_text(kubeconfig(cloud=rig.context, **{"eap-1": rig.context}))
-        await eventually(lambda: len(backend.survey(site.cluster).nodes) == 2)
+        await eventually(lambda: len(backend.discover(context.cluster).nodes) == 2)
     finally:
         await backend.close()
 
@@ -202,14 +202,14 @@ async def test_a_standby_waits_while_the_lease_is_renewed_and_takes_it_when_it_i
     assert await listed(await standby) == {}
 
 
-async def test_a_leader_that_cannot_renew_stands_down_before_another_takes_over(rig, site, opened):
+async def test_a_leader_that_cannot_renew_stands_down_before_another_takes_over(rig, context, opened):
     first = await opened(lease="5")
     rig.gate.revoked.add(rig.token_file.read_text())
     await rig.rotate_token()
     (rig.folder / "stale").write_text(next(iter(rig.gate.revoked)))
     (rig.folder / "kubeconfig").write_text(kubeconfig(only=(rig.context[0], {"tokenFile": str(rig.folder / "stale")})))
     (other := rig.folder / "other").write_text(kubeconfig(only=rig.context))
-    second = kubernetes.make(site, {"namespace": rig.namespace, "kubeconfig": str(other)})
+    second = kubernetes.make(context, {"namespace": rig.namespace, "kubeconfig": str(other)})
     try:
         await second.open()
         for attempt in (first.replicas(), first.start("echo-1", "node-1", ECHO, "a test")):

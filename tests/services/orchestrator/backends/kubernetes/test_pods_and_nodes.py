@@ -11,7 +11,7 @@ from kais.cluster.file import parse_cluster
 from kais.cluster.model import Node
 from kais.errors import InputError, KaisError
 from kais_orchestrator.backends import kubernetes
-from kais_orchestrator.backends.kubernetes import mirror, pods
+from kais_orchestrator.backends.kubernetes import informer, pods
 from kais_orchestrator.backends.kubernetes.api import ApiError
 from kais_orchestrator.backends.kubernetes.names import object_name
 from tests.kubernetes.rig import eventually
@@ -20,8 +20,8 @@ from tests.services.orchestrator.backends.stages import ECHO, MEMORY, listed, re
 MI, GI = 2**20, 2**30
 
 
-def nodes(backend, site):
-    return {node.name: node for node in backend.survey(site.cluster).nodes}
+def nodes(backend, context):
+    return {node.name: node for node in backend.discover(context.cluster).nodes}
 
 
 def container(name="main", **requests):
@@ -116,45 +116,45 @@ async def test_a_pod_that_cannot_be_scheduled_says_so_and_is_made_only_once(rig,
         ({"containerStatuses": [{"ready": True, "lastState": {"terminated": {"exitCode": 1}}}]}, None),
     ],
 )
-def test_a_pods_status_becomes_the_reason_why_it_does_not_serve(site, status, error):
-    pod = pods.edge_pod(site.cluster, "echo-1", "node-1", ECHO, "a test", "image")
+def test_a_pods_status_becomes_the_reason_why_it_does_not_serve(context, status, error):
+    pod = pods.edge_pod(context.cluster, "echo-1", "node-1", ECHO, "a test", "image")
     assert pods.read_replica(pod | {"status": status}).error == error
 
 
-async def test_the_clouds_pods_are_listed_as_its_replicas(rig, opened, site):
+async def test_the_clouds_pods_are_listed_as_its_replicas(rig, opened, context):
     backend = await opened()
     await rig.add_node("big", labels={"kais/host": "cloud"})
-    template = pods.cloud_template(site.cluster, ECHO, "image")
+    template = pods.cloud_template(context.cluster, ECHO, "image")
     await rig.create(stranger(rig, "cloud-echo-x1", template["metadata"]["labels"]) | {"spec": template["spec"]})
 
     replica = await ready(backend, "cloud-echo-x1")
     assert (replica.node, replica.service) == ("cloud", "echo")
-    assert "big" not in nodes(backend, site)
+    assert "big" not in nodes(backend, context)
 
 
-async def test_nodes_join_and_leave_while_it_runs(rig, opened, site):
+async def test_nodes_join_and_leave_while_it_runs(rig, opened, context):
     backend = await opened()
     await rig.add_node("elsewhere", eap="somebody-elses")
     await rig.add_node("node-3", cpu="3920m", memory="3987654Ki")
-    joined = await eventually(lambda: (node := nodes(backend, site).get("node-3")) and not node.cordoned and node)
+    joined = await eventually(lambda: (node := nodes(backend, context).get("node-3")) and not node.cordoned and node)
     assert joined == Node("node-3", "eap-1", 3.92, 3987654 * 1024, storage=10 * GI)
 
     await rig.admin.call("DELETE", "/api/v1/nodes/node-1")
     await rig.change_node("node-2", metadata={"labels": {"kais/eap": None}})
-    await eventually(lambda: list(nodes(backend, site)) == ["node-3"])
+    await eventually(lambda: list(nodes(backend, context)) == ["node-3"])
     assert [problem.split()[2] for problem in backend.problems()] == ["node-1", "node-2"]
     with pytest.raises(KaisError, match="no node node-1"):
         await backend.start("echo-1", "node-1", ECHO, "a test")
 
 
-async def test_a_node_with_an_eaps_name_is_left_out_and_named(rig, opened, site):
+async def test_a_node_with_an_eaps_name_is_left_out_and_named(rig, opened, context):
     await rig.add_node("eap-1")
     backend = await opened()
-    assert list(nodes(backend, site)) == ["node-1", "node-2"]
+    assert list(nodes(backend, context)) == ["node-1", "node-2"]
     assert backend.problems() == ["the node eap-1 of eap-1 is left out, as its name is taken"]
 
 
-async def test_cordons_taints_and_lost_readiness_close_a_node_and_our_own_taint_does_not(rig, opened, site):
+async def test_cordons_taints_and_lost_readiness_close_a_node_and_our_own_taint_does_not(rig, opened, context):
     backend = await opened()
     tolerable = [{"key": "kais/eap", "effect": "NoSchedule"}, {"key": "slow", "effect": "PreferNoSchedule"}]
     await rig.change_node("node-2", spec={"taints": tolerable})
@@ -169,14 +169,14 @@ async def test_cordons_taints_and_lost_readiness_close_a_node_and_our_own_taint_
         (condition("Unknown"), condition("True")),
     ]:
         await rig.change_node("node-1", **closing)
-        await eventually(lambda: nodes(backend, site)["node-1"].cordoned)
-        assert not nodes(backend, site)["node-2"].cordoned
+        await eventually(lambda: nodes(backend, context)["node-1"].cordoned)
+        assert not nodes(backend, context)["node-2"].cordoned
         await rig.change_node("node-1", **opening)
-        await eventually(lambda: not nodes(backend, site)["node-1"].cordoned)
+        await eventually(lambda: not nodes(backend, context)["node-1"].cordoned)
 
 
-async def test_what_others_have_requested_is_not_ours_to_use(rig, opened, site, monkeypatch):
-    monkeypatch.setattr(mirror, "PAGE", 1)
+async def test_what_others_have_requested_is_not_ours_to_use(rig, opened, context, monkeypatch):
+    monkeypatch.setattr(informer, "PAGE", 1)
     backend = await opened()
     await backend.start("echo-1", "node-1", ECHO, "a test")
     await ready(backend, "echo-1")
@@ -189,23 +189,23 @@ async def test_what_others_have_requested_is_not_ours_to_use(rig, opened, site, 
     )
 
     backend = await opened()
-    node = nodes(backend, site)["node-1"]
+    node = nodes(backend, context)["node-1"]
     assert (node.cpu, node.memory) == (1.5, GI - 500 * MI)
     await rig.admin.call("PATCH", rig.replica_path("job") + "/status", {"status": {"phase": "Succeeded"}})
-    await eventually(lambda: nodes(backend, site)["node-1"].memory == 2 * GI - 500 * MI)
-    assert nodes(backend, site)["node-2"].memory == 2 * GI
+    await eventually(lambda: nodes(backend, context)["node-1"].memory == 2 * GI - 500 * MI)
+    assert nodes(backend, context)["node-2"].memory == 2 * GI
 
 
-async def test_a_full_node_is_closed_and_the_survey_is_still_a_valid_cluster(rig, opened, site):
+async def test_a_full_node_is_closed_and_what_is_discovered_is_still_a_valid_cluster(rig, opened, context):
     rig.kubelet.paused = True
     await rig.create(stranger(rig, "glutton", containers=[container(cpu="2", memory="2Gi")]))
     written = [Node(name, "eap-1", 1.0, GI, speed=0.5, replicas=("echo",)) for name in ("node-1", "node-2")]
-    surveyed = (await opened()).survey(replace(site.cluster, services=(ECHO,), nodes=tuple(written)))
+    discovered = (await opened()).discover(replace(context.cluster, services=(ECHO,), nodes=tuple(written)))
 
-    full, free = surveyed.nodes
+    full, free = discovered.nodes
     assert (full.cordoned, full.replicas) == (True, ())
     assert free == replace(written[1], storage=10 * GI)
-    assert parse_cluster(dump_cluster(surveyed)) == surveyed
+    assert parse_cluster(dump_cluster(discovered)) == discovered
 
 
 async def test_after_a_restart_it_touches_no_pod_without_its_labels(rig, opened):
@@ -246,9 +246,9 @@ async def test_the_service_account_can_do_nothing_that_the_back_end_does_not_nee
         ({"kubeconfig": ""}, "has no value"),
     ],
 )
-def test_a_bad_option_is_refused_with_its_cause(site, options, message):
+def test_a_bad_option_is_refused_with_its_cause(context, options, message):
     with pytest.raises(InputError, match=message):
-        kubernetes.make(site, options)
+        kubernetes.make(context, options)
 
 
 @given(st.lists(st.text("a0._-", max_size=61).map("a{}0".format), min_size=1, max_size=5))

@@ -1,0 +1,1 @@
+"""Takes clients' requests in, with one listener for each protocol."""

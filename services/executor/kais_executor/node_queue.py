@@ -1,0 +1,192 @@
+"""Keeps the queue Ψ′ and the replicas of one node, or of the cloud. The time is an argument."""
+
+import asyncio
+from collections.abc import Iterable, Sequence
+
+from kais.cluster.model import CLOUD_NAME, Cluster
+from kais.runtime.quota import Quota
+from kais.scheduling.dequeue import POLE_WIDTH, Dequeue, Strategy, next_to_start
+from kais.scheduling.estimates import discounted, smoothed, time_left
+from kais.scheduling.view import UNLIMITED
+from kais.v1.executor_pb2 import ReplicaAddress
+from kais.v1.state_pb2 import Load
+from kais_executor.pool import Job, Pool, Replica
+
+MOST_WAITING = 1024
+LONG_QUEUE = 16  # requests that wait for one service
+
+
+class NodeQueue:
+    """Admits requests, and starts each one when a replica has a slot and its CPU is free."""
+
+    def __init__(self, cluster: Cluster, host: str, strategy: Strategy, now: float) -> None:
+        self.pools: dict[str, Pool] = {}
+        self.waiting: list[Job] = []
+        self.running = 0
+        self._host, self._strategy = host, strategy
+        self._quota = Quota(MOST_WAITING, cluster.max_payload)
+        self._listed: Sequence[ReplicaAddress] = ()
+        self._mean_run_times: list[float] = []  # by service: the discounted run time here
+        self._cores = self._cpu_used = self._utilisation = 0.0
+        self._reported_at = now
+        self.use_cluster(cluster, now)
+
+    def use_cluster(self, cluster: Cluster, now: float) -> None:
+        """A service that has left the cluster keeps its pool until its requests and replicas are gone."""
+        learned = dict(zip(self.pools, self._mean_run_times, strict=True))
+        leaving = {name: pool for name, pool in self.pools.items() if pool.jobs or pool.replicas}
+        self.pools = {service.name: self.pools.get(service.name) or Pool(service) for service in cluster.services}
+        for service, pool in zip(cluster.services, self.pools.values(), strict=True):
+            pool.service = service
+            pool.slots = UNLIMITED if self._host == CLOUD_NAME and service.synthetic else service.concurrency
+        self.pools |= leaving
+        for index, pool in enumerate(self.pools.values()):
+            pool.index = index
+            for job in pool.jobs:
+                job.service = index
+        self._mean_run_times = [learned.get(name, 0.0) for name in self.pools]
+        cores = {node.name: node.cpu for node in cluster.nodes} | {CLOUD_NAME: cluster.cloud.cpu}
+        self._cores, self._frame = cores.get(self._host, self._cores), cluster.timing.frame
+        self.set_replicas(self._listed, now)
+
+    def set_replicas(self, listed: Sequence[ReplicaAddress], now: float) -> None:
+        self._listed = listed
+        for name, pool in self.pools.items():
+            former, pool.replicas = pool.replicas, {}
+            for entry in listed:
+                if entry.service == name:
+                    replica = pool.replicas[entry.id] = former.pop(entry.id, Replica(entry.id))
+                    replica.address = entry.address
+            for replica in former.values():
+                replica.drained.set()
+            pool.release_drained()
+        for job in [job for job in self.waiting if not job.pool.usable(now)]:
+            self._wake(job)  # with no replica, to be tried elsewhere
+        self._start_all(now)
+
+    def replicas(self) -> Iterable[Replica]:
+        return (replica for pool in self.pools.values() for replica in pool.replicas.values())
+
+    def drain(self, service: str, replica_id: str) -> Replica | None:
+        """The replica with that id, or else the service's least busy one; of equals, one that fails."""
+        for name, pool in self.pools.items():
+            chosen = pool.replicas.get(replica_id)
+            if not replica_id and name == service:
+                chosen = min(pool.ready, key=lambda replica: (replica.running, -replica.breaker.failures), default=None)
+            if chosen:
+                chosen.draining = True
+                pool.release_drained()
+                return chosen
+        return None
+
+    def admit(self, job: Job) -> bool:
+        """Count a request from now until `forget`, if there is room for it."""
+        if not self._quota.acquire(job.pool.service.name, job.size):
+            return False
+        job.pool.jobs.add(job)
+        return True
+
+    def enqueue(self, job: Job, now: float) -> None:
+        """If the job has a `turn` afterwards, that comes when it has a replica, or can have none."""
+        if job.pool.usable(now):
+            job.queued_at = now
+            self.waiting.append(job)
+            self._start_all(now)
+            if job.replica is None and not job.shed:
+                job.turn = asyncio.get_running_loop().create_future()
+
+    def end(self, job: Job, now: float) -> None:
+        """The job leaves its link, the queue or its replica, however it ended."""
+        pool, job.ended = job.pool, now
+        if job.replica is None or job.started is None:
+            self._quota.release(pool.service.name, job.size)
+            if job in self.waiting:
+                self.waiting.remove(job)
+        else:
+            job.replica.running -= 1
+            self.running -= 1
+            self._cpu_used = self._cpu_used - job.cpu if self.running else 0.0
+            pool.busy += now - job.started
+            self._start_all(now)
+        pool.release_drained()
+
+    def forget(self, job: Job) -> None:
+        job.pool.jobs.discard(job)
+
+    def mean_run_time(self, pool: Pool) -> float:
+        return self._mean_run_times[pool.index]
+
+    def note_run(self, pool: Pool, seconds: float, cut_off: bool) -> None:
+        known = self._mean_run_times[pool.index]
+        if not cut_off or seconds > known > 0:
+            self._mean_run_times[pool.index] = discounted(known, seconds)
+
+    def load(self, now: float) -> Load:
+        share = self._cpu_used / self._cores if self._cores else 0.0
+        self._utilisation = smoothed(self._utilisation, share, now - self._reported_at, self._frame)
+        self._reported_at = now
+        load = Load(cpu_used=self._cpu_used, utilisation=self._utilisation)
+        for pool in self.pools.values():
+            if pool.replicas or pool.jobs or pool.busy:
+                _report(pool, load, now)
+        return load
+
+    def _start_all(self, now: float) -> None:
+        while self.waiting:
+            free_slots = [0] * len(self.pools)
+            for pool in {job.pool for job in self.waiting}:
+                free_slots[pool.index] = pool.free_slots(now)
+            free_cpu = self._cores - self._cpu_used
+            place = next_to_start(self._strategy, self.waiting, free_cpu, free_slots, self._mean_run_times, now)
+            if place < 0:
+                return
+            job = self.waiting[place]
+            if self._is_wasted_on(job, now):
+                job.shed = True
+                self._wake(job)
+            else:
+                self._start(job, now)
+
+    def _is_wasted_on(self, job: Job, now: float) -> bool:
+        """Equation 9 favours requests with barely enough time. In an overload, they would all start and fail."""
+        if self._strategy != Dequeue.EXPERIENCE or job.due - now > (1 + POLE_WIDTH) * self.mean_run_time(job.pool):
+            return False
+        return sum(other.pool is job.pool for other in self.waiting) > LONG_QUEUE
+
+    def _start(self, job: Job, now: float) -> None:
+        job.replica, job.started = min(job.pool.usable(now), key=lambda replica: replica.running), now
+        job.replica.running += 1
+        job.replica.breaker.note_sent(now, job.due - now)
+        self.running += 1
+        self._cpu_used += job.cpu
+        self._quota.release(job.pool.service.name, job.size)
+        self._wake(job)
+
+    def _wake(self, job: Job) -> None:
+        self.waiting.remove(job)
+        if job.turn and not job.turn.done():
+            job.turn.set_result(None)
+
+
+def _report(pool: Pool, load: Load, now: float) -> None:
+    ready, draining = len(pool.ready), sum(replica.draining for replica in pool.replicas.values())
+    entry = load.pools.add(
+        service=pool.service.name,
+        ready=ready,
+        starting=len(pool.replicas) - ready - draining,
+        draining=draining,
+        busy=pool.busy,
+    )
+    for job in pool.jobs:
+        if job.ended is not None:
+            work = 0.0
+        elif job.started is None:
+            work = job.expected
+            load.queued += 1
+        else:
+            work = max(min(time_left(job.expected, now - job.started), job.due - now), 0.0)
+            entry.busy += now - job.started
+        entry.requests[job.eap] += 1
+        entry.work += work
+        load.demand += job.cpu
+        load.backlog += job.cpu * work

@@ -1,0 +1,1 @@
+"""Defines the model of the `kais` policy, a learned correction to the heuristic."""

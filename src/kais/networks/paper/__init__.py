@@ -1,0 +1,1 @@
+"""Defines the model of the `paper` policy: cMMAC's actor and critic, and GPG's networks."""

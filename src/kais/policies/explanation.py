@@ -1,0 +1,32 @@
+"""Explains a dispatch decision, target by target."""
+
+from typing import NamedTuple
+
+from kais.policies.interfaces import Dispatch
+from kais.scheduling.dispatch import allowed, estimate
+from kais.scheduling.view import Request, View
+
+
+class Candidate(NamedTuple):
+    """Says how one target looked to the policy."""
+
+    target: int
+    masked: str  # why it could not take the request; empty if it could
+    finish: float | None
+    score: float | None  # the lowest wins; None where the policy has no score of this kind
+
+
+def explain(dispatch: Dispatch, view: View, request: Request, now: float) -> list[Candidate]:
+    def candidate(target: int) -> Candidate:
+        if not allowed(view, request.service, target):
+            return Candidate(target, _why_masked(view, request.service, target), None, None)
+        finish = float(estimate(view, request, target, now).finish)
+        return Candidate(target, "", finish, dispatch.explain_target(view, request, target, now))
+
+    return [candidate(target) for target in range(len(view.targets))]
+
+
+def _why_masked(view: View, service: int, target: int) -> str:
+    if not view.targets[target].available:
+        return "unavailable"
+    return "its replica is starting" if view.pools[service, target].starting else "no ready replica"

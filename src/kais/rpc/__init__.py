@@ -1,1 +1,0 @@
-"""What the services share in order to talk: channels, servers and streams of state."""

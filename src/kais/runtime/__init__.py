@@ -1,0 +1,1 @@
+"""Holds what every service runs on: its context, background tasks, quotas and metrics."""

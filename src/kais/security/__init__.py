@@ -1,0 +1,1 @@
+"""Issues and loads the certificates by which hosts prove their roles."""

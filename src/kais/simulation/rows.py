@@ -1,0 +1,134 @@
+"""Declares the rows of the simulated world's tables."""
+
+from kais.scheduling.tables import Row
+
+
+class Job(Row):
+    """Follows one request of the trace."""
+
+    arrival: float
+    due: float
+    work: float
+    draw: float  # its own random number
+    expected: float
+    dispatched: float
+    started: float
+    finished: float
+    ends_at: float  # when its run will end
+    counted_to: float  # how much of that run is already in its pool's `busy`
+    eap: int
+    service: int
+    stage: int
+    choice: int
+    target: int
+    result: int  # on its way back to the eAP, where it becomes the `outcome`
+    outcome: int
+    cut_off: bool
+
+
+class Waiting(Row):
+    """Holds a job's place in a queue. It is a `kais.scheduling.dequeue.Waiting`."""
+
+    queued_at: float
+    due: float
+    cpu: float
+    expected: float
+    service: int
+    job: int
+
+
+class Flight(Row):
+    """Records that a job was sent to a target."""
+
+    job: int
+    target: int
+
+
+class Event(Row):
+    """Says what will happen to which job, pool or fault, and when."""
+
+    time: float
+    order: int
+    kind: int
+    subject: int
+
+
+class Profile(Row):
+    """Holds the truth about a service, which no view shows."""
+
+    run_time: float
+    payload: float
+    answer: float
+    image_size: float
+    start_time: float
+    idempotent: bool
+
+
+class Host(Row):
+    """Holds the truth about a target, as opposed to what a view says of it."""
+
+    speed: float
+    slowdown: float
+    frozen_until: float
+    cpu_used: float
+    memory_used: float
+    queued: int
+    crashed: int  # the crashes that are in force
+
+
+class Replicas(Row):
+    """Holds the truth about one service's replicas on one target."""
+
+    image_at: float
+    ready: int
+    starting: int
+    draining: int
+    running: int
+    held: int
+
+
+class Fault(Row):
+    """Describes a fault to inject."""
+
+    start: float
+    end: float
+    factor: float
+    kind: int
+    target: int
+
+
+class Order(Row):
+    """Holds a placement move until the engine makes it."""
+
+    node: int
+    service: int
+    change: int
+
+
+class State(Row):
+    """Holds the world's clock, its totals and its settings, and says how far its tables are filled."""
+
+    now: float
+    next_plan: float
+    wan_free_at: float
+    wan_bytes: float
+    lan_bytes: float
+    # Settings.
+    decision_delay: float
+    paced: bool
+    scripted: bool  # the engine stops for each decision, as its rule does not make them
+    batched: bool
+    central: bool
+    # Progress.
+    placement_changed: bool
+    slot_number: int
+    arrived: int
+    over: int
+    events: int
+    pushed: int
+    flights: int
+    first_asked: int
+    last_asked: int
+    shown: int
+    orders: int
+    changes: int

@@ -1,0 +1,197 @@
+"""Keeps a dispatcher's or the orchestrator's view of the cluster current, from every eAP's monitor."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import numpy as np
+
+from kais.cluster.model import CLOUD_NAME, Cluster
+from kais.runtime.context import Role, ServiceContext
+from kais.runtime.tasks import Tasks
+from kais.scheduling.view import CLOUD, ServiceRow, View, new_view
+from kais.state.deltas import applied
+from kais.state.reports import enter_report
+from kais.transport.channels import Channels
+from kais.v1.monitor_pb2 import Report, ReportDemandRequest, TargetReport, WatchReportRequest
+from kais.v1.monitor_pb2_grpc import MonitorServiceStub
+from kais.v1.state_pb2 import Demand
+
+RECONNECT = 0.25
+STALE_SLOTS, STALE_SECONDS = 4, 1.0  # a monitor is unresponsive after both
+_COLUMNS = ServiceRow.dtype.names or ()
+LEARNED = _COLUMNS[_COLUMNS.index("shed_in_a_row") :]
+
+
+class ClusterState:
+    """Follows the monitors' reports, and enters them in a view.
+
+    `cluster` and `view` are replaced when the cluster changes, and then `on_change` is called.
+
+    A dispatcher gives `demand`, which its monitor is told every slot, and counts its requests in `in_flight`. If that
+    monitor stops reporting, the dispatcher goes on with its own nodes and the cloud as it last knew them. Nobody counts
+    on the nodes of another unresponsive eAP, which may have gone with it.
+    """
+
+    def __init__(
+        self,
+        context: ServiceContext,
+        demand: Callable[[], Demand] | None = None,
+        on_change: Callable[[], object] = lambda: None,
+    ) -> None:
+        self.cluster, self.view = context.cluster, new_view(context.cluster)
+        self.reports: dict[str, Report] = {}  # by eAP
+        self.targets: dict[str, TargetReport] = {}  # the last report of each that had a load
+        self.executors: dict[str, str] = {CLOUD_NAME: context.address(Role.EXECUTOR)}
+        self.in_flight: Counter[tuple[str, str]] = Counter()  # by service and target
+        self.ready = False  # it has known a target to be available
+        self._context, self._demand, self._on_change = context, demand, on_change
+        self._reported_at: dict[str, float] = {}
+        self._channels, self._tasks = Channels(context), Tasks()
+        context.subscribe(self._use_cluster)
+
+    async def start(self) -> None:
+        for role, host in self._context.directory:
+            if role == Role.MONITOR and host in self.cluster.eap_index:
+                self._tasks.repeat(partial(self._follow, host), RECONNECT)
+        self._tasks.repeat(self._expire_reports, self.cluster.timing.slot)
+        if self._demand:
+            self._tasks.repeat(partial(self._report_demand, self._demand), self.cluster.timing.slot)
+
+    async def stop(self) -> None:
+        await self._tasks.close()
+        await self._channels.close()
+
+    def unresponsive(self, eap: str) -> bool:
+        timeout = max(STALE_SLOTS * self.cluster.timing.slot, STALE_SECONDS)
+        return time.monotonic() - self._reported_at.get(eap, -math.inf) > timeout
+
+    def receive(self, eap: str, report: Report) -> None:
+        self.reports[eap], self._reported_at[eap] = report, time.monotonic()
+        nodes, index = self.cluster.nodes, self.cluster.target_index
+        for target in report.targets:
+            at = index.get(target.name)
+            if at is not None and eap == (nodes[at - 1].eap if at else self._cloud_reporter()):
+                self._enter_target(target)
+
+    async def _follow(self, eap: str) -> None:
+        report, monitor = Report(), self._channels.stub(MonitorServiceStub, Role.MONITOR, eap)
+        async for update in monitor.WatchReport(WatchReportRequest()):
+            report = applied(report, update.change)
+            self.receive(eap, report)
+
+    async def _report_demand(self, demand: Callable[[], Demand]) -> None:
+        monitor = self._channels.stub(MonitorServiceStub, Role.MONITOR, self._context.host)
+        await monitor.ReportDemand(ReportDemandRequest(demand=demand()), timeout=STALE_SECONDS)
+
+    async def _expire_reports(self) -> None:
+        for key in [key for key, count in self.in_flight.items() if not count]:
+            del self.in_flight[key]
+        unresponsive = {eap for eap in self.cluster.eaps if self.unresponsive(eap)}
+        lost = [(node.name, node.eap) for node in self.cluster.nodes if node.eap in unresponsive]
+        if len(unresponsive) == len(self.cluster.eaps):
+            lost.append((CLOUD_NAME, self._context.host if self._demand else ""))
+        for name, eap in lost:
+            if eap != self._context.host:
+                self._set_available(name, False)
+            elif name in self.targets:
+                self._enter_target(_without_requests(self.targets[name]))
+
+    def _cloud_reporter(self) -> str | None:
+        """The eAP whose word on the cloud counts: our own, else the first that reaches it."""
+        fresh = [eap for eap in self.reports if not self.unresponsive(eap)]
+        if self._context.host in fresh:
+            return self._context.host
+        return next((eap for eap in fresh if _reaches_cloud(self.reports[eap])), fresh[0] if fresh else None)
+
+    def _enter_target(self, report: TargetReport) -> None:
+        name = report.name
+        if report.HasField("load"):
+            self.targets[name] = report
+            if name != CLOUD_NAME:
+                self.executors[name] = report.executor
+            enter_report(self.view, self.cluster, report, measured=self._context.use_measurements)
+            self._add_own(report)
+        self._set_available(name, report.HasField("load") and not (report.unresponsive or report.load.draining))
+
+    def _add_own(self, report: TargetReport) -> None:
+        """Add the requests that this dispatcher has sent since the report, and take off those that are over."""
+        index, target = self.cluster.service_index, self.cluster.target_index[report.name]
+        sent, host = self.view.sent[:, target], self.view.targets.view(np.ndarray)[target]
+        services = self.view.services.view(np.ndarray)
+        sent[:] = 0
+        for (service, name), count in self.in_flight.items():
+            if name == report.name and service in index:
+                sent[index[service]] = count
+        for pool in report.load.pools:
+            if pool.service in index:
+                sent[index[pool.service]] -= pool.requests.get(self._context.host, 0)
+        if sent.any():
+            expected = services["run_time"] / host["speed"]
+            left = np.where(sent > 0, expected, np.minimum(expected, self.view.slot))
+            host["demand"] = max(host["demand"] + sent @ services["cpu"], 0.0)
+            host["backlog"] = max(host["backlog"] + sent @ (services["cpu"] * left), 0.0)
+        if target == CLOUD:
+            unreported = np.maximum(sent, 0) @ services["payload"] / host["bandwidth"]
+            host["link_free_at"] = time.monotonic() + self._link_backlog(report) + unreported
+
+    def _link_backlog(self, cloud: TargetReport) -> float:
+        if cloud.load.HasField("link_backlog"):
+            return cloud.load.link_backlog
+        fresh = (
+            report
+            for eap, report in self.reports.items()
+            if not (self.unresponsive(eap) or report.dispatcher_unresponsive)
+        )
+        return sum(report.demand.link_backlog for report in fresh)
+
+    def _set_available(self, name: str, available: bool) -> None:
+        self.ready |= available
+        self.view.targets.view(np.ndarray)["available"][self.cluster.target_index[name]] = available
+
+    def _use_cluster(self, cluster: Cluster) -> None:
+        available = dict(zip(self.cluster.target_names, self.view.targets.available.tolist(), strict=True))
+        self.view, self.cluster = _carried_over(self.view, self.cluster, cluster), cluster
+        for name in self.targets.keys() - cluster.target_index.keys():
+            del self.targets[name], self.executors[name]
+        for name, report in list(self.targets.items()):
+            self._enter_target(report)
+            self._set_available(name, available[name])
+        self._on_change()
+
+
+def _reaches_cloud(report: Report) -> bool:
+    return any(target.name == CLOUD_NAME and not target.unresponsive for target in report.targets)
+
+
+def _without_requests(report: TargetReport) -> TargetReport:
+    """Replicas stay where they were, but an old count of requests is worse than none."""
+    bare = TargetReport(name=report.name, unresponsive=report.unresponsive, executor=report.executor)
+    bare.load.draining = report.load.draining
+    for pool in report.load.pools:
+        bare.load.pools.add(service=pool.service, ready=pool.ready, starting=pool.starting, busy=pool.busy)
+    return bare
+
+
+def _carried_over(view: View, old: Cluster, new: Cluster) -> View:
+    """A view of the new cluster, with what was learned of the services and nodes that are still there."""
+    fresh = new_view(new)
+    _copy(view.services, old.service_index, fresh.services, new.service_index, LEARNED)
+    learning = {
+        name: index
+        for name, index in new.target_index.items()
+        if name in old.target_index and fresh.targets.speed_samples[index] < math.inf
+        if view.targets.speed_samples[old.target_index[name]] < math.inf
+    }
+    _copy(view.targets, old.target_index, fresh.targets, learning, ("speed", "speed_samples"))
+    return fresh
+
+
+def _copy(
+    source: np.ndarray, old: dict[str, int], table: np.ndarray, new: dict[str, int], columns: Iterable[str]
+) -> None:
+    kept = [name for name in new if name in old]
+    for column in columns:
+        table[column][[new[name] for name in kept]] = source[column][[old[name] for name in kept]]

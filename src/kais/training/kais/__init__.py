@@ -1,0 +1,1 @@
+"""Trains the `kais` model by evolution strategies."""

@@ -1,0 +1,1 @@
+"""Trains the `paper` model by the paper's Algorithm 1."""

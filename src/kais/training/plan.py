@@ -1,0 +1,110 @@
+"""Splits requests into those that a model is trained on, validated on and tested on."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kais.cluster.model import Cluster
+from kais.errors import InputError
+from kais.networks.file import checksum
+from kais.networks.model import Model
+from kais.policies.catalogue import resolve
+from kais.simulation.settings import Settings
+from kais.traces.generate import generate
+from kais.traces.trace import Trace
+from kais.training.evaluation import Case, Score, score
+from kais.training.learner import Learner, make_learner
+from kais.training.paper.settings import PaperSettings
+from kais.training.random_clusters import random_cluster
+
+TRAINED_SHARE, VALIDATION_SHARE = 0.6, 0.2  # of each trace; the rest is the test set
+LEAST_REQUESTS = 100
+HELD_OUT_FRAMES = 16
+HELD_OUT_LOADS = (0.7, 0.9, 1.1)
+HELD_OUT_CLUSTERS = 24
+# `paper` decides in Python, and `kais` in compiled code.
+HELD_OUT_REQUESTS = {"kais": 600_000, "paper": 30_000}
+
+
+@dataclass(frozen=True)
+class TrainingPlan:
+    """Holds all that determines a training: its data, its starting model and its seed."""
+
+    policy: str
+    cluster: Cluster | None  # None: random clusters
+    traces: Sequence[Trace]  # none: generated workloads
+    start: Model | None
+    seed: int
+    validation: Sequence[Case]  # these choose the best model
+    test: Sequence[Case]  # these only check the chosen one
+    settings: PaperSettings | None = None
+
+    def learner(self, workers: int) -> Learner:
+        options = {"settings": self.settings} if self.settings else {}
+        return make_learner(self.policy, self.cluster, self.traces, self.start, self.seed, workers, **options)
+
+    def score(self, cases: Sequence[Case], model: Model) -> Score:
+        settings = Settings(high_value_nodes=self.settings.high_value_nodes) if self.settings else Settings()
+        return score(cases, resolve(self.policy), model, settings)
+
+    @property
+    def fingerprint(self) -> str:
+        """A checkpoint continues only the plan that wrote it."""
+        columns = {
+            f"{n}/{k}": v for n, trace in enumerate(self.traces) for k, v in vars(trace).items() if v is not None
+        }
+        start = checksum(self.start.params) if self.start else None
+        parts = (self.policy, self.cluster, checksum(columns), start, self.seed, self.settings)
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+    @property
+    def description(self) -> str:
+        if self.cluster is None:
+            return "random clusters and generated workloads"
+        requests = f"{sum(map(len, self.traces))} recorded requests" if self.traces else "generated workloads"
+        return f"{requests} on the cluster {self.cluster.name}"
+
+
+def plan_training(
+    policy: str,
+    cluster: Cluster | None,
+    traces: dict[str, Trace],
+    start: Model | None,
+    seed: int,
+    settings: PaperSettings | None = None,
+) -> TrainingPlan:
+    """Each of `traces`, by its file's name, is cut in time, so that a model is judged on what came after."""
+    if cluster is not None and traces:
+        trained, validation, test = zip(*(_cut(name, trace) for name, trace in traces.items()), strict=True)
+        held_out = [[(cluster, trace) for trace in part] for part in (validation, test)]
+    else:
+        trained, held_out = (), [_generated(cluster, np.random.default_rng([seed, part, 2**32])) for part in (1, 2)]
+    limit = HELD_OUT_REQUESTS[policy] // len(held_out[0])
+    first, second = ([(place, _part(trace, 0, limit)) for place, trace in cases] for cases in held_out)
+    return TrainingPlan(policy, cluster, trained, start, seed, first, second, settings)
+
+
+def _cut(name: str, trace: Trace) -> list[Trace]:
+    if len(trace) < LEAST_REQUESTS:
+        raise InputError(f"{name}: has {len(trace)} requests, and training needs at least {LEAST_REQUESTS}")
+    first, second = round(len(trace) * TRAINED_SHARE), round(len(trace) * (TRAINED_SHARE + VALIDATION_SHARE))
+    return [_part(trace, 0, first), _part(trace, first, second), _part(trace, second, len(trace))]
+
+
+def _part(trace: Trace, start: int, end: int) -> Trace:
+    rows = slice(start, end)
+    time = trace.time[rows] - trace.time[start]
+    return Trace(time, trace.eap[rows], trace.service[rows], trace.deadline[rows], trace.work[rows])
+
+
+def _generated(cluster: Cluster | None, rng: np.random.Generator) -> list[Case]:
+    cases = []
+    for load in np.resize(HELD_OUT_LOADS, 2 * len(HELD_OUT_LOADS) if cluster else HELD_OUT_CLUSTERS):
+        place = cluster or random_cluster(rng)
+        seconds = HELD_OUT_FRAMES * place.timing.frame
+        cases.append((place, generate(place, load=float(load), seconds=seconds, seed=int(rng.integers(2**62)))))
+    if not (cases := [case for case in cases if len(case[1])]):
+        raise InputError(f"no request arrives in {HELD_OUT_FRAMES} frames on this cluster. Give it a longer frame")
+    return cases

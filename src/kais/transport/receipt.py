@@ -1,0 +1,63 @@
+"""Defines our own headers, and the account of one request that a dispatcher gives when it is asked."""
+
+import json
+from dataclasses import asdict, dataclass, fields
+from typing import Literal
+
+# In lower case, as gRPC wants them. HTTP does not mind.
+TOKEN = "kais-token"
+SERVICE = "kais-service"
+DEADLINE = "kais-deadline"
+TARGET = "kais-target"
+REQUEST_ID = "kais-request-id"
+CAUSE = "kais-cause"  # on an error that is ours, and not the service's
+STATUS = "kais-status"  # an HTTP service's status, when its error comes back over gRPC
+WORK = "kais-work"  # only the synthetic service reads it
+RECEIPT = "kais-receipt"  # asked for with TIMINGS or EXPLAIN, and given as JSON
+TIMINGS, EXPLAIN = "timings", "explain"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Says how one target looked when the request was dispatched."""
+
+    target: str
+    masked: str  # why it could not take the request; empty if it could
+    finish: float | None  # estimated, in seconds from the decision
+    score: float | None  # the lowest wins
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """Says how one request fared.
+
+    Times are seconds since the request arrived at its eAP, and None for what did not happen.
+    """
+
+    outcome: Literal["on_time", "late", "shed", "failed"]
+    cause: str = ""
+    id: str = ""
+    target: str | None = None
+    dispatched: float | None = None
+    started: float | None = None
+    finished: float | None = None
+    answered: float | None = None
+    attempts: int = 0
+    wan_bytes: int = 0
+    lan_bytes: int = 0
+    answer_bytes: int = 0
+    candidates: tuple[Candidate, ...] = ()
+
+    def to_json(self) -> str:
+        return json.dumps(vars(self) | {"candidates": [asdict(each) for each in self.candidates]})
+
+    @staticmethod
+    def from_json(text: str | bytes) -> "Receipt":
+        found = _known(Receipt, json.loads(text))
+        found["candidates"] = tuple(Candidate(**_known(Candidate, each)) for each in found["candidates"])
+        return Receipt(**found)
+
+
+def _known(kind: type, found: dict) -> dict:
+    """A newer dispatcher may say more."""
+    return {field.name: found[field.name] for field in fields(kind) if field.name in found}

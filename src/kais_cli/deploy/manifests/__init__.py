@@ -1,0 +1,1 @@
+"""Writes Kubernetes manifests for a cluster file."""

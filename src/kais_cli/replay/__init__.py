@@ -1,0 +1,1 @@
+"""Replays a trace to a live cluster."""

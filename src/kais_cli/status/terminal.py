@@ -1,0 +1,89 @@
+"""Formats a cluster's status for a terminal."""
+
+from collections import Counter, defaultdict
+
+from kais.cluster.quantities import about_bytes, about_duration
+from kais.text import aligned, printable
+from kais_cli.status.client import Status
+
+MOVES_SHOWN = 5
+
+
+def describe(status: Status) -> str:
+    requests = ", ".join(f"{count:,} {outcome.replace('_', ' ')}" for outcome, count in status["requests"].items())
+    head = [
+        f"Cluster {status['cluster']}, policy {status['policy']}",
+        f"Requests: {requests}. WAN: {about_bytes(status['wan_bytes'])}",
+    ]
+    parts = (head, _hosts(status), _services(status), _models(status), _moves(status), _titled(problems(status)))
+    return "\n\n".join("\n".join(map(printable, part)) for part in parts if part)
+
+
+def _hosts(status: Status) -> list[str]:
+    rows = [["HOST", "STATE", "CPU", "MEMORY", "QUEUED", "REPLICAS"]]
+    for eap in status["eaps"]:
+        rows.append([eap["name"], "up" if eap["healthy"] else "DOWN", "", "", str(eap["queued"]), ""])
+        rows += [_host(node, "  ") for node in eap["nodes"]]
+    return aligned([*rows, _host(status["cloud"], "")])
+
+
+def _host(host: Status, indent: str) -> list[str]:
+    counts = Counter((replica["service"], replica["state"]) for replica in host["replicas"])
+    replicas = (
+        service + (f" ×{count}" if count > 1 else "") + ("" if state == "ready" else f" ({state})")
+        for (service, state), count in counts.items()
+    )
+    return [
+        indent + host["name"],
+        "DOWN" if not host["healthy"] else "cordoned" if host["cordoned"] else "up",
+        f"{host['cpu_used']:.3g}/{host['cpu']:g}",
+        f"{host['memory_used'] / 2**30:.3g}/{host['memory'] / 2**30:.3g} GiB" if host["memory"] else "",
+        str(host["queued"]),
+        ", ".join(replicas),
+    ]
+
+
+def _services(status: Status) -> list[str]:
+    rows = [["SERVICE", "REPLICAS", "REQUESTS", "RATE", "LATENCY"]]
+    for service in status["services"]:
+        rate = "-" if service["throughput_rate"] is None else f"{service['throughput_rate']:.3f}"
+        latency = "-" if service["latency"] is None else about_duration(service["latency"])
+        rows.append(
+            [service["name"], str(service["replicas"]), f"{sum(service['requests'].values()):,}", rate, latency]
+        )
+    return aligned(rows)
+
+
+def _models(status: Status) -> list[str]:
+    runners = defaultdict(list)
+    for model in status["models"]:
+        runners[model["version"], model["role"]].append(model["host"])
+    rows = [
+        ["none" if version is None else str(version), role, ", ".join(at)] for (version, role), at in runners.items()
+    ]
+    lines = aligned([["MODEL", "ROLE", "HOSTS"], *rows]) if rows else []
+    if training := status["training"]:
+        lines.append(f"Trainer: {training['phase']}" + (f"; {training['note']}" if training["note"] else ""))
+    return lines
+
+
+def _moves(status: Status) -> list[str]:
+    rows = [
+        [f"{move['age']:.0f} s ago", f"{move['move']} {move['service']}", move["node"], move["reason"]]
+        for move in status["moves"][:MOVES_SHOWN]
+    ]
+    return aligned([["WHEN", "MOVE", "ON", "WHY"], *rows]) if rows else []
+
+
+def problems(status: Status) -> list[str]:
+    found = status["problems"] + [
+        f"{service['name']} on {failure['node']} failed {failure['count']}× in a row: {failure['error']}"
+        + (f" (next try in {failure['retry_in']:.0f} s)" if failure["retry_in"] else "")
+        for service in status["services"]
+        for failure in service["failures"]
+    ]
+    return found + [f"the {m['role']} of {m['host']}: {m['problem']}" for m in status["models"] if m["problem"]]
+
+
+def _titled(found: list[str]) -> list[str]:
+    return ["PROBLEMS", *found] if found else []

@@ -1,0 +1,1 @@
+"""Runs a whole cluster as processes on one machine."""

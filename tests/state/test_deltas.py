@@ -1,0 +1,61 @@
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from kais.state.deltas import applied, difference
+from kais.v1.monitor_pb2 import Report, Resources, TargetReport
+from kais.v1.state_pb2 import Demand, Load, PoolLoad, ServiceDemand
+
+names, few = st.sampled_from("abc"), st.integers(1, 2)
+pools = st.builds(PoolLoad, service=names, ready=few, requests=st.dictionaries(names, few, max_size=1))
+targets = st.builds(
+    TargetReport,
+    name=names,
+    unresponsive=st.booleans(),
+    executor=st.sampled_from(["", "here:1", "there:2"]),
+    latency=st.sampled_from([None, 0.0, 0.1]),
+    resources=st.none() | st.builds(Resources, memory=st.none() | few),
+    load=st.none() | st.builds(Load, queued=st.integers(0, 1), pools=st.lists(pools, unique_by=lambda p: p.service)),
+)
+services = st.lists(st.builds(ServiceDemand, service=names, arrivals=few), unique_by=lambda row: row.service)
+reports = st.builds(
+    Report,
+    targets=st.lists(targets, unique_by=lambda target: target.name),
+    demand=st.builds(Demand, services=services, speeds=st.dictionaries(names, few), queued=st.integers(0, 1)),
+    dispatcher_unresponsive=st.booleans(),
+)
+
+
+def in_order(report):
+    report.targets.sort(key=lambda target: target.name)
+    for rows in (report.demand.services, *(target.load.pools for target in report.targets)):
+        if rows:
+            rows.sort(key=lambda row: row.service)
+    return report
+
+
+@settings(max_examples=200)
+@given(st.lists(reports, min_size=2, max_size=4))
+def test_changes_rebuild_every_report(sequence):
+    sent = known = Report()
+    for report in sequence:
+        known = applied(known, Report.FromString(difference(sent, report).SerializeToString()))
+        sent = report
+        assert in_order(known) == in_order(report)
+
+
+def busy_report(ready):
+    load = Load(pools=[PoolLoad(service="steady", ready=1), PoolLoad(service="growing", ready=ready)])
+    changing = TargetReport(name="node-1", executor="here:1", latency=0.1, resources=Resources(memory=1), load=load)
+    return Report(targets=[changing, TargetReport(name="node-2")], demand=Demand(speeds={"node-1": 1.0}))
+
+
+def test_a_change_holds_only_what_changed():
+    assert difference(busy_report(1), busy_report(1)).ByteSize() == 0
+    only = TargetReport(name="node-1", load=Load(pools=[PoolLoad(service="growing", ready=2)]))
+    assert difference(busy_report(1), busy_report(2)) == Report(targets=[only])
+
+
+def test_applying_a_change_leaves_the_old_report_alone():
+    old = busy_report(1)
+    applied(old, difference(old, busy_report(2)))
+    assert old == busy_report(1)
