@@ -15,6 +15,7 @@ from kais.transport.receipt import Receipt
 
 CONNECT_SECONDS = 1.0  # before the next eAP is tried
 ANY_SIZE = 2**31 - 1
+UNREAD = grpc.StatusCode.CANCELLED, "CANCELLED"  # from gRPC itself, for calls that reach a server just as it stops
 TRY_ELSEWHERE = ("not_serving", "no_target")  # causes for which the request has not run
 
 
@@ -35,6 +36,8 @@ class RequestError(KaisError):
 
     def __init__(self, code: grpc.StatusCode, details: str, trailers: Iterable[tuple[str, str | bytes]] = ()) -> None:
         found = dict(trailers)
+        if (code, details) == UNREAD and not found:
+            code, details = grpc.StatusCode.UNAVAILABLE, "the eAP stopped before it answered"
         super().__init__(f"{code.name}: {details}")
         self.code, self.details = code, details
         self.cause = str(found.get(receipt.CAUSE, ""))
