@@ -3,6 +3,7 @@
 import os
 import pkgutil
 import sys
+from typing import Annotated
 
 import typer
 
@@ -30,7 +31,19 @@ def build(wanted: str | None = None) -> typer.Typer:
     return app
 
 
-def _about() -> None:
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"kais {version('kais')}")
+        raise typer.Exit
+
+
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version and exit.")
+    ] = False,
+) -> None:
     """KaiS schedules requests and replicas over edge nodes and a cloud, by their deadlines.
 
     Example: kais demo

@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+import tomllib
 from functools import cache
 
 import pytest
@@ -8,6 +9,7 @@ from typer.main import get_command
 from typer.testing import CliRunner
 
 from kais_cli.main import build
+from tests.needs import ROOT
 
 
 def commands(command, *words):
@@ -43,3 +45,8 @@ def test_a_quick_command_loads_no_heavy_library(arguments, needed):
     loaded = set(re.findall(r"\| +(\w+)$", subprocess.run(command, capture_output=True, text=True).stderr, re.M))
     assert "typer" in loaded
     assert loaded & {"aiohttp", "docker", "grpc", "jax", "kubernetes", "numba", "numpy", "scipy"} == needed
+
+
+def test_the_version_is_the_projects(command):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert command("--version").out == f"kais {project['version']}\n"
