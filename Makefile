@@ -2,17 +2,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 STUBS ?= src
 PROGRAMS := .venv/programs
+LOWEST := build/lowest
+PYTEST := pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder --durations 15
 
 # A cluster is many processes, and each would otherwise compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint protos setup
+.PHONY: demo test test-lowest lint protos setup
 
 demo: .venv/.runs  ## Start a small live cluster, replay a workload and show the result
 	$(BIN)/kais demo
 
 test: setup  ## Run the tests
-	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder --durations 15
+	$(BIN)/$(PYTEST)
+
+test-lowest: setup  ## Run the tests with every dependency at its lower bound
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python scripts/list-requirements.py pyproject.toml $(LOWEST)/lists
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile --constraint $(LOWEST)/lists/lowest.txt --editable '.[dev]'
+	NUMBA_CACHE_DIR="$(CURDIR)/$(LOWEST)/numba" $(LOWEST)/bin/$(PYTEST)
 
 lint: setup  ## Check style, types, layers, the released protos, and that the stubs match
 	$(BIN)/ruff check .

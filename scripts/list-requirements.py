@@ -1,4 +1,7 @@
-"""Writes what pip installs for each stage of the Dockerfile. Its arguments are pyproject.toml and a new folder."""
+"""Writes lists for pip: one for each stage of the Dockerfile, and one that pins every dependency to its lower bound.
+
+Its arguments are pyproject.toml and a new folder.
+"""
 
 import re
 import sys
@@ -11,7 +14,9 @@ source, folder = map(Path, sys.argv[1:])
 project = tomllib.loads(source.read_text())
 full = project["project"]["dependencies"]
 slim = [requirement for requirement in full if not NOT_ON_A_NODE.match(requirement)]
+lowest = [requirement.replace(">=", "==") for requirement in full + project["project"]["optional-dependencies"]["gym"]]
+lists = {"build": project["build-system"]["requires"], "slim": slim, "full": full, "lowest": lowest}
 
 folder.mkdir()
-for name, requirements in {"build": project["build-system"]["requires"], "slim": slim, "full": full}.items():
+for name, requirements in lists.items():
     (folder / f"{name}.txt").write_text("\n".join(requirements))
