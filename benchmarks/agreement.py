@@ -1,4 +1,4 @@
-"""Runs the same traces simulated and live, whose throughput rates must agree within 0.03.
+"""Runs the same traces simulated and live, whose shares answered in time must agree within 0.03.
 
 python -m benchmarks.agreement                        # the demo's cluster, and two generated traces
 python -m benchmarks.agreement CLUSTER TRACE...

@@ -88,7 +88,7 @@ def _row(name: str, runs: list[Run], heuristic: list[Run]) -> None:
 
 
 def _table(title: str, cases: list[Case], variants: dict[str, tuple[str, Model | None]]) -> None:
-    print(f"\n| {title} | Throughput rate | Over `heuristic` | At worst | WAN GB |\n" + "|---" * 5 + "|")
+    print(f"\n| {title} | Answered in time | Over `heuristic` | At worst | WAN GB |\n" + "|---" * 5 + "|")
     heuristic = _runs(cases, "heuristic")
     _row("`heuristic`", heuristic, heuristic)
     for name, (policy, model) in variants.items():

@@ -39,8 +39,9 @@ def opened(browser, tmp_path):
 def test_a_report_shows_the_rate_its_ceiling_and_every_chart(opened):
     page = opened(run_of())
     assert page.locator(".tile").first.inner_text().split() == [
-        "Throughput",
-        "rate",
+        "Answered",
+        "in",
+        "time",
         "0.250",
         "of",
         "a",

@@ -163,7 +163,7 @@ class ClusterFile(Section):
     """The links that the simulator and local testbeds emulate. A real deployment measures its own."""
     cloud: Cloud
     wan_price: fields.Price = model.DEFAULT_WAN_PRICE
-    """The throughput rate that is worth giving up to keep the whole WAN free. Default: 0.125."""
+    """The share of requests answered in time that is worth giving up to keep the whole WAN free. Default: 0.125."""
     max_payload: fields.PayloadLimit = model.Cluster.max_payload
     """The largest request or answer. Default: 64Mi."""
     services: Annotated[list[Service], Field(min_length=1, max_length=MAX_SERVICES)]

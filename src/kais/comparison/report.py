@@ -14,7 +14,7 @@ from kais.text import counted
 def comparison_table(comparison: Comparison) -> list[list[str]]:
     """The first row is the header."""
     first = next(iter(comparison["policies"]))
-    rows = [["Policy", "Throughput rate", f"Against {first}", "WAN", "WAN + LAN", "To the cloud"]]
+    rows = [["Policy", "Answered in time", f"Against {first}", "WAN", "WAN + LAN", "To the cloud"]]
     for name, figures in comparison["policies"].items():
         difference = _within(figures["rate_difference"], "{:+.3f}".format, "{:.3f}".format)
         rows.append(
@@ -65,13 +65,13 @@ def comparison_report(comparison: Comparison) -> str:
         section(
             "Side by side",
             table(header, rows),
-            figure("Throughput rate", rate, "Higher is better."),
+            figure("Answered in time", rate, "Higher is better."),
             figure("WAN cost", bar_chart(bars("wan_bytes", charts.ORANGE, scale), f"{unit} a run"), "Lower is better."),
             note=what_intervals_mean(comparison),
         ),
-        section("Throughput rate by trace", by_trace) if len(traces) > 1 else "",
+        section("Answered in time, by trace", by_trace) if len(traces) > 1 else "",
         section(
-            "Throughput rate by service",
+            "Answered in time, by service",
             table(["Service", *policies], services),
             note="The busiest first. The best in each row is blue.",
         ),

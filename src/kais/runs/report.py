@@ -32,7 +32,7 @@ def run_report(run: Run, summary: Summary) -> str:
         f"Policy {run.policy} on cluster {cluster.name}",
         subtitle,
         _headlines(summary),
-        _throughput(run, summary, timeline),
+        _outcomes(run, summary, timeline),
         _links(run, timeline),
         _delays(run, timeline),
         _services(summary),
@@ -46,7 +46,7 @@ def _headlines(summary: Summary) -> Markup:
     ceiling = "run times unknown" if summary["ceiling"] is None else f"of a ceiling of {summary['ceiling']:.3f}"
     moves = summary["replicas"]
     return tiles(
-        ("Throughput rate", f"{summary['throughput_rate']:.3f}", ceiling),
+        ("Answered in time", f"{summary['throughput_rate']:.3f}", ceiling),
         ("WAN", about_bytes(summary["wan_bytes"]), f"images: {about_bytes(summary['image_bytes'])}"),
         ("LAN", about_bytes(summary["lan_bytes"]), "between eAPs"),
         ("Median latency", _time(summary["latency"], "p50"), f"99% within {_time(summary['latency'], 'p99')}"),
@@ -55,7 +55,7 @@ def _headlines(summary: Summary) -> Markup:
     )
 
 
-def _throughput(run: Run, summary: Summary, timeline: Timeline) -> Markup:
+def _outcomes(run: Run, summary: Summary, timeline: Timeline) -> Markup:
     outcome, x, total = run.results["outcome"], timeline.middles, max(summary["requests"], 1)
     rates = [Series("on time", x, timeline.share(outcome == Outcome.ON_TIME))]
     measured = with_profiles(run.cluster, {name: Profile(**each) for name, each in summary["measured"].items()})
@@ -83,7 +83,7 @@ def _throughput(run: Run, summary: Summary, timeline: Timeline) -> Markup:
     counts = ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in summary["outcomes"].items())
     return section(
         "Requests answered in time",
-        figure(f"Throughput rate per {step}", chart, ceiling, wide=True),
+        figure(f"Share per {step}", chart, ceiling, wide=True),
         figure(
             "Arrivals, by outcome", line_chart(arrivals, "seconds", "requests a second", stacked=True), f"{counts}."
         ),
@@ -140,7 +140,7 @@ def _delays(run: Run, timeline: Timeline) -> Markup:
 
 
 def _services(summary: Summary) -> Markup:
-    header = ["Service", "Requests", "Throughput rate", "Ceiling", "Late", "Shed", "Failed", "Cloud", "Median", "99%"]
+    header = ["Service", "Requests", "In time", "Ceiling", "Late", "Shed", "Failed", "Cloud", "Median", "99%"]
     rows = [
         [
             name,

@@ -12,7 +12,8 @@ def print_summary(summary: Summary) -> None:
     outcomes = ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in summary["outcomes"].items())
     images = f"{about_bytes(summary['wan_bytes'])}, of which images {about_bytes(summary['image_bytes'])}"
     rows = [
-        ("Throughput rate", f"{summary['throughput_rate']:.3f}{ceiling}"),
+        # The label and the figure stay as released, since scripts read them.
+        ("Throughput rate", f"{summary['throughput_rate']:.3f} of requests answered in time{ceiling}"),
         ("Requests", f"{summary['requests']:,}: {outcomes}"),
         ("Latency", _spread(summary["latency"])),
         ("WAN", f"{images}; {summary['cloud_share']:.1%} of requests went to the cloud"),
@@ -27,7 +28,7 @@ def print_summary(summary: Summary) -> None:
 
     services = sorted(summary["services"].items(), key=lambda item: item[1]["throughput_rate"])
     title = "Service" if len(services) <= _WORST_SERVICES else f"Worst {_WORST_SERVICES} of {len(services)}"
-    table = [[title, "Requests", "Rate", "Median latency"]]
+    table = [[title, "Requests", "In time", "Median latency"]]
     for name, figures in services[:_WORST_SERVICES]:
         median = about_duration(figures["latency"]["p50"]) if figures["latency"] else "-"
         table.append([name, f"{figures['requests']:,}", f"{figures['throughput_rate']:.3f}", median])

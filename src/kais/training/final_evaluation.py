@@ -10,7 +10,7 @@ from kais.runs.page import figure, page, section, table
 from kais.training.evaluation import Score, gain, score
 from kais.training.session import Session
 
-HEADER = ["Policy", "Throughput rate", "WAN", "Objective"]
+HEADER = ["Policy", "Answered in time", "WAN", "Objective"]
 
 
 @dataclass(frozen=True)
@@ -55,14 +55,14 @@ def report(session: Session, evaluation: FinalEvaluation) -> str:
         section(
             "Learning curve",
             figure(
-                "Throughput rate",
-                line_chart(rates, x_label="step", y_label="throughput rate"),
+                "Answered in time",
+                line_chart(rates, x_label="step", y_label="share of requests"),
                 note="Each step trains on other requests. The held-out ones are always the same.",
             ),
             figure(
                 "Objective",
                 line_chart(objective, x_label="step", y_label="objective"),
-                note="The throughput rate, less the price of the WAN. The highest point chooses the model.",
+                note="The share answered in time, less the price of the WAN. The highest point chooses the model.",
             ),
         ),
     )

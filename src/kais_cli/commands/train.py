@@ -154,9 +154,9 @@ def _progress_bar() -> Iterator[Callable[["Session"], None]]:
 
         def show(session: "Session") -> None:
             curve, result = session.checkpoint.curve, session.checkpoint.validations[-1]
-            bar.update(task, completed=session.progress, description=f"step {len(curve)}, rate {curve[-1]:.3f}")
+            bar.update(task, completed=session.progress, description=f"step {len(curve)}, {curve[-1]:.3f} in time")
             if result.step == len(curve):
-                figures = f"throughput rate {result.throughput_rate:.3f}, objective {result.objective:.3f}"
+                figures = f"{result.throughput_rate:.3f} in time, objective {result.objective:.3f}"
                 best = ", the best so far" if result == session.checkpoint.best_validation else ""
                 console.print(f"{session.progress:4.0%}  step {result.step}: {figures}{best}")
 

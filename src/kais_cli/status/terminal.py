@@ -44,7 +44,7 @@ def _host(host: Status, indent: str) -> list[str]:
 
 
 def _services(status: Status) -> list[str]:
-    rows = [["SERVICE", "REPLICAS", "REQUESTS", "RATE", "LATENCY"]]
+    rows = [["SERVICE", "REPLICAS", "REQUESTS", "IN-TIME", "LATENCY"]]
     for service in status["services"]:
         rate = "-" if service["throughput_rate"] is None else f"{service['throughput_rate']:.3f}"
         latency = "-" if service["latency"] is None else about_duration(service["latency"])

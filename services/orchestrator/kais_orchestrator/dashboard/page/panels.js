@@ -35,7 +35,7 @@ export function showFigures(status) {
 export function showTrends({ history, wan_bandwidth }) {
   const trend = (top, bottom) =>
     history.map((sample, at) => [sample.age, ratio(history.slice(Math.max(at + 1 - SMOOTHING, 0), at + 1), top, bottom)]);
-  timeChart("rate", "Throughput rate over time", trend("on_time", "requests"), { highest: 1, label: (share) => percent(share, 0) });
+  timeChart("rate", "The share of requests answered in time", trend("on_time", "requests"), { highest: 1, label: (share) => percent(share, 0) });
   const wan = trend("wan_bytes", "seconds");
   const highest = roundUp(8 * Math.max(1250, ...wan.map(([, value]) => value || 0))) / 8;
   timeChart("wan", "WAN use over time", wan, { highest, label: bits, limit: wan_bandwidth });
@@ -89,6 +89,6 @@ function trainer({ phase = "off", progress = 0, note, recorded = 0, steps = 0, c
     html("div", "gauge", `Trainer: ${phase}`, html("small", "", percent(progress, 0)), meter(progress)),
     html("small", "", `${counted(Number(recorded), "request")} on record · ${counted(Number(steps), "training step")}`),
     note && html("small", "", note),
-    curve.length > 1 && sparkline("Throughput rate in training", curve),
+    curve.length > 1 && sparkline("The share answered in time during training", curve),
   ];
 }
