@@ -28,6 +28,8 @@ def serve(port: int, folder: str) -> None:
     # No access log, and room for every request that the benchmark has under way: both are faster than the defaults.
     @serve.deployment(max_ongoing_requests=64, logging_config={"enable_access_log": False})
     class Echo:
+        """Answers each request with itself."""
+
         async def Echo(self, request: BytesValue) -> BytesValue:
             return request
 

@@ -69,9 +69,9 @@ class Contender:
 
     async def run_round(self, seconds: float) -> None:
         before = _cpu_seconds(self.path)
-        rate, crowded = await _load(self.call, 1000, AT_ONCE, seconds)
+        rate, under_load = await _load(self.call, 1000, AT_ONCE, seconds)
         self.rounds["requests/s"].append(rate)
-        self.rounds["CPU ms each"].append(1e3 * (_cpu_seconds(self.path) - before) / len(crowded))
+        self.rounds["CPU ms each"].append(1e3 * (_cpu_seconds(self.path) - before) / len(under_load))
         _, alone = await _load(self.call, 1000, 1, seconds)
         self.latencies += alone
         self.rounds["median ms"].append(1e3 * statistics.median(alone))

@@ -94,9 +94,9 @@ class Traffic:
                 sending.create_task(self._send(clients[eap], call))
 
     async def _send(self, client: AsyncClient, call: Call) -> None:
-        call.sent, asks, patience = time.monotonic(), {DEADLINE: f"{call.deadline}s"}, call.deadline + self._slack
+        call.sent, asks, timeout = time.monotonic(), {DEADLINE: f"{call.deadline}s"}, call.deadline + self._slack
         try:
-            answer = await client.submit(call.service, call.id.encode(), deadline=patience, metadata=asks, explain=True)
+            answer = await client.submit(call.service, call.id.encode(), deadline=timeout, metadata=asks, explain=True)
             call.ending, call.payload, call.receipt = "result", answer.payload, answer.receipt
         except RequestError as error:
             call.ending, call.receipt = error.cause or error.code.name, error.receipt

@@ -14,7 +14,7 @@ usage: gcp/testbed.sh --project ID [--zones ZONE,...] [--dry-run] COMMAND CLUSTE
   create    the network, the firewall, the machines and k3s
   images    build the last commit's images, and load them on every machine
   deploy    write and apply the manifests; ARGUMENTs go to `kais manifests`
-  shape     impose the file's WAN and LAN with tc
+  shape     emulate the file's WAN and LAN with tc
   unshape   lift them
   ssh       a shell on the operator's machine; ARGUMENTs go to ssh
   down      delete all of it

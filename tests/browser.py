@@ -7,8 +7,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.needs import need
 
-PATIENCE = 90_000  # ms
-expect.set_options(timeout=PATIENCE)
+TIMEOUT = 90_000  # ms
+expect.set_options(timeout=TIMEOUT)
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def opened(browser, url, **options):
     errors, origin = [], url.rpartition("/")[0] if url.startswith("file:") else url
     with browser.new_context(**options) as context:
         page = context.new_page()
-        page.set_default_timeout(PATIENCE)
+        page.set_default_timeout(TIMEOUT)
         page.on("console", lambda message: message.type == "error" and errors.append(message.text))
         page.on("pageerror", lambda error: errors.append(str(error)))
         page.on("request", lambda request: request.url.startswith((origin, "data:")) or errors.append(request.url))

@@ -21,7 +21,7 @@ from kais_executor.service import Executor
 from kais_monitor.eap import EapMonitor
 from kais_monitor.node import NodeMonitor
 
-PATIENCE = 30.0
+TIMEOUT = 30.0
 
 
 def service(name="echo", **settings):
@@ -33,7 +33,7 @@ def cluster(*services, nodes=("node-1", "node-2"), eaps=("eap-1",), cpu=2.0, **s
     return Cluster("rig", services or (service(),), eaps, nodes, Cloud(cpu, 1.0), Timing(0.05, 5.0), **settings)
 
 
-async def until(condition, seconds=PATIENCE):
+async def until(condition, seconds=TIMEOUT):
     give_up = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < give_up, "the condition never held"

@@ -32,7 +32,7 @@ services:
 LARGE = "  - {name: large, resources: {cpu: 100m, memory: 3Gi}, synthetic: {run_time: 10ms}}\n"
 WIDE = "  - {name: wide, resources: {cpu: 3, memory: 100Mi}, synthetic: {run_time: 10ms}, min_replicas: 1}\n"
 NODES = {"eap-1": ("node-1", "4", "2Gi"), "eap-2": ("node-2", "2", "8Gi")}
-PATIENCE = 180
+TIMEOUT = 180
 
 
 class Deployed:
@@ -104,7 +104,7 @@ async def deployed(folder):
             await rig.create(pod)
         whole = Deployed(out, rigs)
         try:
-            await eventually(lambda: whole.all_ready(len(pods)), PATIENCE)
+            await eventually(lambda: whole.all_ready(len(pods)), TIMEOUT)
             yield whole
         finally:
             for name, container in whole.containers().items():
@@ -120,7 +120,7 @@ async def served_by(client, service, target):
         assert answer.payload == b"hello"
         return answer.target == target
 
-    await eventually(there, PATIENCE)
+    await eventually(there, TIMEOUT)
 
 
 async def test_requests_are_served_and_replicas_move_through_each_eaps_api_server(tmp_path):
@@ -156,13 +156,13 @@ async def test_requests_are_served_and_replicas_move_through_each_eaps_api_serve
             now = await whole.serving("eap-1", service) | await whole.serving("eap-2", service)
             return now and not now & old
 
-        await eventually(lambda: renewed("wide", {evicted}), PATIENCE)
+        await eventually(lambda: renewed("wide", {evicted}), TIMEOUT)
 
         # A changed service's replicas are drained and replaced under load, and no request is lost.
         old = await whole.serving("eap-1", "echo") | await whole.serving("eap-2", "echo")
         await whole.rewrite((changed := CLUSTER.replace("20ms", "30ms")) + LARGE + WIDE)
         outcomes = Counter()
-        async with asyncio.timeout(PATIENCE):
+        async with asyncio.timeout(TIMEOUT):
             while not await renewed("echo", old):
                 receipts = await asyncio.gather(*(each.measure("echo", deadline=60) for each in (first, second)))
                 outcomes.update(receipt.outcome for receipt in receipts)
@@ -180,7 +180,7 @@ async def test_requests_are_served_and_replicas_move_through_each_eaps_api_serve
         async def refused():
             return any("did you mean '200Mi'" in problem for problem in (await whole.status())["problems"])
 
-        await eventually(refused, PATIENCE)
+        await eventually(refused, TIMEOUT)
         await served_by(first, "large", "node-2")
         assert pids.items() <= {name: each.process.pid for name, each in whole.containers().items()}.items()
         assert not [call for rig in whole.rigs.values() for call in rig.gate.calls if call.status == 403]

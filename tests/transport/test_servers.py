@@ -15,7 +15,7 @@ from kais.transport import options
 from kais.transport.channels import Channels, connect
 from kais.transport.servers import Server, claim_port, is_loopback
 from kais.v1.executor_pb2_grpc import ExecutorServiceServicer, add_ExecutorServiceServicer_to_server
-from tests.rig import PATIENCE, cluster, free_port, until
+from tests.rig import TIMEOUT, cluster, free_port, until
 
 
 @pytest.fixture
@@ -78,7 +78,7 @@ async def test_a_peer_is_tried_every_second_or_so_however_long_it_has_been_away(
         await until(lambda: channel.get_state(try_to_connect=True) and len(attempts) >= 10)
     server = Server(context, Role.EXECUTOR)
     await server.start()
-    await asyncio.wait_for(channel.channel_ready(), PATIENCE)
+    await asyncio.wait_for(channel.channel_ready(), TIMEOUT)
     await server.stop()
 
 

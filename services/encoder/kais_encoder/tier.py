@@ -28,7 +28,7 @@ LONGEST_CALL = 5.0
 
 
 class Encoder(EncoderServiceServicer):
-    """Is the base of the three tiers' encoders."""
+    """Serves one tier of the GNN. Each tier's subclass adds its own calls."""
 
     def __init__(self, context: ServiceContext) -> None:
         self.server = Server(context, Role.ENCODER)

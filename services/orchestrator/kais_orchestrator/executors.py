@@ -14,7 +14,7 @@ from kais.transport.channels import Channels
 from kais.v1 import executor_pb2 as pb
 from kais.v1.executor_pb2_grpc import ExecutorServiceStub
 
-RESTATE = 5.0  # seconds after which an executor hears of its replicas again, changed or not
+RESTATE = 5.0  # seconds after which an executor is sent its replicas again, changed or not
 RETRY = 0.5
 CALL_SECONDS = 3.0
 LONGEST_WAIT = 900.0  # for a drain
@@ -24,7 +24,7 @@ UNREACHABLE = 60.0  # after this long, an executor is taken to hold no request
 class Executors:
     """Tells executors of their replicas, and has them drain one.
 
-    `listing` gives a target's replicas, and `on_draining` hears which of them its executor is draining.
+    `listing` gives a target's replicas, and `on_draining` is told which of them its executor is draining.
     """
 
     def __init__(

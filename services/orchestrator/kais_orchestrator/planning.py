@@ -46,7 +46,7 @@ class Planning:
         """The first period begins with the first request. Until then there is nothing to decide on."""
         while not any(seen.arrivals for report in self._state.reports.values() for seen in report.demand.services):
             await asyncio.sleep(self._context.cluster.timing.slot / 4)
-        due = time.monotonic() - self._context.cluster.timing.slot  # the news of it is about that old
+        due = time.monotonic() - self._context.cluster.timing.slot  # the report of it is about that old
         while True:
             due = max(due + (await self._current_policy()).period, time.monotonic())
             await asyncio.sleep(due - time.monotonic())

@@ -45,7 +45,7 @@ Rpc = grpc.aio.ServicerContext
 class Orchestrator(OrchestratorServiceServicer):
     """Owns the current cluster, and the placement of its replicas.
 
-    `watch` is the cluster file to follow. `on_end` hears why it cannot go on: it does not lead, or not any more.
+    `watch` is the cluster file to follow. `on_end` is told why it cannot go on: it does not lead, or not any more.
     """
 
     def __init__(

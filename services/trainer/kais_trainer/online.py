@@ -97,7 +97,7 @@ class Online:
                 await releases.promote(version := await releases.add(model, "learned"), reason)
                 self._base = releases.current
                 self._progress.stepped(throughput_rate, updates)
-                self._progress.say(f"promoted version {version}: {reason}")
+                self._progress.report(f"promoted version {version}: {reason}")
 
     def _holds(self, cluster: Cluster) -> bool:
         return self._releases.current is self._base and self._context.cluster is cluster

@@ -30,7 +30,7 @@ class Progress:
         self.curve.append(throughput_rate)
         metrics.TRAINING_STEPS.inc(steps)
 
-    def say(self, note: str, level: int = logging.INFO) -> None:
+    def report(self, note: str, level: int = logging.INFO) -> None:
         if note != self.note:
             log.log(level, "%s", note)
         self.note = note

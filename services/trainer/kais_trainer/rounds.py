@@ -99,7 +99,7 @@ class Rounds:
                 await releases.promote(version, reason, later.throughput_rate)
             else:
                 await releases.refuse(version, reason)
-        self._progress.say(f"{'promoted' if is_win else 'refused'} version {version}: {reason}")
+        self._progress.report(f"{'promoted' if is_win else 'refused'} version {version}: {reason}")
 
     async def _watch(self) -> None:
         """The simulator can be wrong, so a version that it chose must keep the live rate up. An operator's need not."""
@@ -114,7 +114,7 @@ class Rounds:
                 if requests >= LEAST_REQUESTS and has_fallen(before, on_time, requests):
                     reason = f"the live share answered in time fell from {before:.3f} to {on_time / requests:.3f}"
                     await releases.roll_back(reason)
-                    self._progress.say(f"rolled back version {version}: {reason}")
+                    self._progress.report(f"rolled back version {version}: {reason}")
                     return
         async with releases.lock:
             await asyncio.to_thread(store.end_watch)

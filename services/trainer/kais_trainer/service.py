@@ -56,7 +56,7 @@ class Trainer:
             try:
                 await self._open()
             except KaisError as error:  # the consumers have models of their own, and `_work` tries again
-                self._progress.say(str(error), logging.WARNING)
+                self._progress.report(str(error), logging.WARNING)
             self._tasks.repeat(self._work, LOOK_SECONDS)
         await self.server.set_serving(True)
 
@@ -81,7 +81,7 @@ class Trainer:
                 await (self._online if self._context.policy.learned == "paper" else self._rounds).run()
         except Exception as error:
             self._progress.enter("off")
-            self._progress.say(f"learning stopped, and will start again: {error}", logging.WARNING)
+            self._progress.report(f"learning stopped, and will start again: {error}", logging.WARNING)
             if not isinstance(error, KaisError):
                 log.exception("learning failed")
             await asyncio.sleep(RETRY_SECONDS)
@@ -106,4 +106,4 @@ class Trainer:
                 await asyncio.to_thread(lambda: write_atomically(self._records_file, traffic.to_bytes(), 0o600))
                 self._saved = added
             except KaisError as error:
-                self._progress.say(str(error), logging.WARNING)
+                self._progress.report(str(error), logging.WARNING)

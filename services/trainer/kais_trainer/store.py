@@ -31,7 +31,7 @@ class Entry(BaseModel):
 
 
 class Index(BaseModel):
-    """Is the content of index.json."""
+    """Lists the stored versions and those that have served, as index.json holds them."""
 
     format: Literal[1] = 1
     entries: dict[int, Entry] = {}

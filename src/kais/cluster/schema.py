@@ -12,7 +12,7 @@ MAX_NODES = 10_000
 
 
 class Section(BaseModel):
-    """Is the base of every map in the file, and refuses unknown keys."""
+    """Refuses unknown keys, as the base of every map in the file."""
 
     model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True, defer_build=True)
 

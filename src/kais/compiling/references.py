@@ -12,7 +12,7 @@ from kais.scheduling.tables import by_reference
 
 
 class Reference(types.Type):
-    """Is numba's type for a pointer to a named tuple."""
+    """Describes a pointer to a named tuple to numba."""
 
     def __init__(self, state: Any) -> None:
         self.state = state

@@ -37,7 +37,7 @@ class Kernel(NamedTuple):
 
 
 class Part:
-    """Is the base of a policy's dispatch and of its orchestration."""
+    """Holds what a policy's dispatch and its orchestration have in common."""
 
     def __init__(self, context: Context) -> None:
         self.context = context

@@ -85,7 +85,8 @@ class Planner(Orchestration):
             * (rates @ cpu_seconds / total / cpu_seconds) ** constants.cheap_first
         )
         demand.pull = (constants.image_cost * view.wan_price + constants.image_delay) * byte_cost * services.image_size
-        demand.pull /= 1 + constants.impatience * self._shortage  # it is paid once, and the gain comes every frame
+        # A pull is paid for once, and the gain comes every frame.
+        demand.pull /= 1 + constants.shortage_discount * self._shortage
         demand.replicas = view.targets.available @ placement.replicas
         return placement
 

@@ -22,7 +22,7 @@ Samples = Mapping[tuple[str, ...], float]
 
 
 class Reading(Collector):
-    """Is a gauge that asks its owners for their samples at each scrape, so that a series ends with its subject."""
+    """Asks its owners for a gauge's samples at each scrape, so that a series ends with its subject."""
 
     def __init__(self, name: str, about: str, *labels: str) -> None:
         self._name, self._about, self._labelnames = name, about, labels

@@ -21,10 +21,10 @@ class Constants(NamedTuple):
     payload_cost: float = 0.52  # of a second of WAN, per unit of the WAN's price
     image_cost: float = 0.08
     image_delay: float = 0.05  # whatever the price, a pull holds up the payloads behind it
-    impatience: float = 0.1  # how fast a pull looks cheaper while its service stays short of replicas
+    shortage_discount: float = 0.1  # how fast a pull looks cheaper while its service stays short of replicas
     cheap_first: float = 0.2  # how strongly services that need few CPU-seconds are preferred
-    crowding: float = 0.65
-    crowding_power: float = 4.0
+    contention: float = 0.65  # on the share of a node's cores that its replicas are expected to use
+    contention_power: float = 4.0
     speed_power: float = 1.0
     eviction: float = 1.0  # on the worth of a replica that makes room
     least_worth: float = 0.5
@@ -113,8 +113,8 @@ def _best_action(view: View, placement: Placement, constants: Constants, node: i
         busy = (placement.replicas[node, service] * row.concurrency + 1) * row.cpu
         if gain - pull <= best or busy > host.cpu + CPU_SLACK or demand.replicas >= row.max_replicas:
             continue
-        crowd = math.pow(constants.crowding * (cores + demand.cores_after) / host.cpu, constants.crowding_power)
-        value, victim = gain / (1 + crowd) - pull, -1
+        slowdown = math.pow(constants.contention * (cores + demand.cores_after) / host.cpu, constants.contention_power)
+        value, victim = gain / (1 + slowdown) - pull, -1
         if value > best and row.memory > placement.free_memory[node]:
             loss, victim = _cheapest_room(view, placement, node, service)
             value -= constants.eviction * loss

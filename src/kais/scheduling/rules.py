@@ -67,9 +67,9 @@ def better_of_two(view: View, service: int, draw: float) -> int:
     best, lowest, place = CLOUD, math.inf, 0
     for node in range(1, len(view.targets)):
         if allowed(view, service, node):
-            crowd = load(view, service, node) / slots(view, service, node)
-            if (place == first and crowd <= lowest) or (place == second and crowd < lowest):
-                best, lowest = node, crowd
+            occupancy = load(view, service, node) / slots(view, service, node)
+            if (place == first and occupancy <= lowest) or (place == second and occupancy < lowest):
+                best, lowest = node, occupancy
             place += 1
     return best
 

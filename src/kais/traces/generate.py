@@ -66,13 +66,13 @@ def sorted_trace(time: Floats, eap: Indices, service: Indices, deadline: Floats,
 def _arrivals(
     scenario: Scenario, rng: Generator, budget: Budget, eaps: Iterator[Arrivals], copies: int
 ) -> Iterator[tuple[Floats, Indices, Indices]]:
-    for eap, spells in enumerate(eaps):
-        per_supply = spells.amount * scenario.seconds / (spells.amount @ budget.cost[spells.service])
+    for eap, intervals in enumerate(eaps):
+        per_supply = intervals.amount * scenario.seconds / (intervals.amount @ budget.cost[intervals.service])
         check_count(per_supply.sum() * budget.supply.sum() * copies)
-        spell = np.repeat(np.arange(len(per_supply)), rng.poisson(per_supply * budget.supply[eap] / spells.clump))
-        time = spells.start[spell] + spells.length[spell] * rng.random(len(spell))
-        together = rng.geometric(1 / spells.clump, len(spell))
-        yield np.repeat(time, together), np.full(together.sum(), eap), np.repeat(spells.service[spell], together)
+        index = np.repeat(np.arange(len(per_supply)), rng.poisson(per_supply * budget.supply[eap] / intervals.clump))
+        time = intervals.start[index] + intervals.length[index] * rng.random(len(index))
+        together = rng.geometric(1 / intervals.clump, len(index))
+        yield np.repeat(time, together), np.full(together.sum(), eap), np.repeat(intervals.service[index], together)
 
 
 def _any_sizes(cluster: Cluster, service: Indices, rng: Generator) -> tuple[Floats, Floats]:

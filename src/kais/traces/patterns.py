@@ -61,8 +61,9 @@ def periodic_cpu(scenario: Scenario, rng: Generator, frames: float = PERIOD_FRAM
 def periodic_memory(scenario: Scenario, rng: Generator) -> Iterator[Arrivals]:
     """P2: the CPU asked for stays level, while the mix swings toward the services that need most memory for it."""
     edges, wave = _wave(scenario, PERIOD_FRAMES)
-    hunger = np.log(scenario.memory / scenario.cost)
-    rates = _zipf(scenario.ranks, 1.0) * np.exp(np.outer(wave, (hunger - hunger.mean()) / (hunger.std() + 1e-9)) / 2)
+    intensity = np.log(scenario.memory / scenario.cost)
+    z_scores = (intensity - intensity.mean()) / (intensity.std() + 1e-9)
+    rates = _zipf(scenario.ranks, 1.0) * np.exp(np.outer(wave, z_scores) / 2)
     for _ in range(scenario.eaps):
         yield _intervals(edges, rates / (rates @ scenario.cost)[:, None])
 

@@ -10,7 +10,7 @@ GRPC_FAULTS = frozenset({2, 8, 13, 14, 15})  # UNKNOWN, RESOURCE_EXHAUSTED, INTE
 
 
 class Breaker:
-    """Is a circuit breaker for one node or replica.
+    """Acts as the circuit breaker of one node or replica.
 
     After a few failures it is avoided for a pause. Then one request at a time probes it, until one succeeds.
     """

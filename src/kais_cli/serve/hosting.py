@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 
 class Service(Protocol):
-    """Is anything that a process starts and stops."""
+    """Describes anything that a process starts and stops."""
 
     async def start(self) -> None: ...
 

@@ -24,7 +24,7 @@ from tests.needs import ROOT
 
 pytestmark = pytest.mark.timeout(3600)  # a first build installs JAX
 
-OUTAGE, PATIENCE = 30, 400
+OUTAGE, TIMEOUT = 30, 400
 FREE_PORTS = """
 services:
   eap-1-dispatcher: {ports: !override ['127.0.0.1::50051', '127.0.0.1::8081']}
@@ -73,7 +73,7 @@ def project(tmp_path_factory):
         with turn_to_build(ROOT):  # side by side, the classic builder would make the shared layers twice
             project.compose("--parallel=1", "build")
         project.compose("up", "--wait")
-        eventually(lambda: project.status()["ready"], PATIENCE, every=1)
+        eventually(lambda: project.status()["ready"], TIMEOUT, every=1)
         yield project
     finally:
         with suppress(AssertionError):
@@ -95,7 +95,7 @@ def real_services(project):
         assert kais("compose", "cluster.yaml", *flags, cwd=project.folder).returncode == 0
         project.files = [project.folder / "compose.yaml"]
         project.compose("up", "--detach")
-        eventually(lambda: len((status := project.status())["services"]) == 4 and status["ready"], PATIENCE, every=1)
+        eventually(lambda: len((status := project.status())["services"]) == 4 and status["ready"], TIMEOUT, every=1)
         eventually(lambda: project.request("/web/page")[0] == 200)
         yield
 
@@ -155,7 +155,7 @@ def test_a_killed_orchestrator_s_successor_adopts_the_replicas(project, real_ser
     assert project.request("/translate/", b"meanwhile")[:2] == (200, b"meanwhile")
     orchestrator.start()
 
-    eventually(lambda: project.status()["ready"], PATIENCE, every=1)
+    eventually(lambda: project.status()["ready"], TIMEOUT, every=1)
     assert project.replicas() == before
     assert sum(len(host["replicas"]) for host in hosts(project.status())) == len(before)
 
@@ -185,9 +185,9 @@ def test_the_edge_serves_while_the_wan_is_away_and_all_heals_after(project, real
             wan.connect(member)
     returned = time.monotonic()
     try:
-        eventually(lambda: project.request("/web/page")[0] == 200 and all_healthy(project.status()), PATIENCE / 2)
+        eventually(lambda: project.request("/web/page")[0] == 200 and all_healthy(project.status()), TIMEOUT / 2)
         print(f"{len(answers)} answers without the WAN; healed in {time.monotonic() - returned:.1f} s")
-        eventually(lambda: project.status()["ready"], PATIENCE / 2, every=1)  # the demand meanwhile may move replicas
+        eventually(lambda: project.status()["ready"], TIMEOUT / 2, every=1)  # the demand meanwhile may move replicas
     finally:
         print(project.request("/web/page"), project.status())
 
@@ -203,7 +203,7 @@ def test_load_adds_a_container_and_an_idle_one_makes_room(project):
         return any((node, "detect") in added for node, service in removed if service == "translate")
 
     with flooded(project.address("eap-1-dispatcher", 50051), "detect"):
-        eventually(moved, PATIENCE, every=1)
+        eventually(moved, TIMEOUT, every=1)
 
 
 def test_a_promoted_model_reaches_every_consumer_without_a_restart(project):

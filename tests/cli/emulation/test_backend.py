@@ -36,7 +36,7 @@ async def test_the_starting_placement_and_the_cloud_wait_for_nothing(rig):
 
 async def test_replicas_on_a_node_share_one_pull_and_then_wait_their_start_time(rig):
     await rig.begin_planning()
-    began, rig.wishes.once = time.monotonic(), [("node-2", "echo", 1)] * 2
+    began, rig.moves.once = time.monotonic(), [("node-2", "echo", 1)] * 2
     await until(lambda: ("echo", "ready") in rig.states("node-2"))
     assert time.monotonic() - began >= PULL_SECONDS + ECHO.profile.start_time
     await until(lambda: rig.states("node-2") == [("echo", "ready")] * 2)
@@ -45,7 +45,7 @@ async def test_replicas_on_a_node_share_one_pull_and_then_wait_their_start_time(
 
 async def test_a_replica_that_is_held_back_takes_no_request_and_can_be_removed(rig):
     await rig.begin_planning()
-    rig.wishes.once = [("node-2", "slow", 1)]
+    rig.moves.once = [("node-2", "slow", 1)]
     await until(lambda: any(replica["address"] for replica in rig.host("node-2")["replicas"]))
     await rig.more_plans()
     assert rig.states("node-2") == [("slow", "starting")]

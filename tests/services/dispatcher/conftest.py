@@ -1,6 +1,6 @@
 import pytest
 
-from tests.rig import PATIENCE, Rig, cluster
+from tests.rig import TIMEOUT, Rig, cluster
 
 
 @pytest.fixture
@@ -8,7 +8,7 @@ async def start(tmp_path, monkeypatch):
     """Starts a rig, by default with one HTTP service named echo on two nodes, and stops it after the test."""
     monkeypatch.setattr("kais.policies.rules.RuleDispatch.warm_up", lambda _: None)  # it would stall every tier at once
     for timeout in "kais_monitor.eap.NODE_TIMEOUT", "kais.state.cluster_state.STALE_SECONDS":
-        monkeypatch.setattr(timeout, PATIENCE)  # or a busy machine would make nodes seem to have gone
+        monkeypatch.setattr(timeout, TIMEOUT)  # or a busy machine would make nodes seem to have gone
     rigs = []
 
     async def started(described=None, **settings):

@@ -20,7 +20,7 @@ def placed(*services, frame=0.1, **nodes):
     return replace(base, nodes=held, timing=Timing(0.05, frame))
 
 
-class Wishes(Orchestration):
+class ScriptedMoves(Orchestration):
     """It proposes the same moves at every plan, or only at the next."""
 
     def __init__(self):
@@ -31,9 +31,9 @@ class Wishes(Orchestration):
         return self
 
     def plan(self, view, now, embeddings):
-        wishes, self.once, cluster = self.once + self.always, [], self.context.cluster
+        due, self.once, cluster = self.once + self.always, [], self.context.cluster
         self.plans += 1
-        return [Move(cluster.target_index[at], cluster.service_index[name], change) for at, name, change in wishes]
+        return [Move(cluster.target_index[at], cluster.service_index[name], change) for at, name, change in due]
 
 
 class Servers(Backend):
@@ -62,10 +62,10 @@ class Servers(Backend):
 
 class OrchestratedRig(Rig):
     def __init__(self, cluster, state, orchestrate=None, watch=None, **settings):
-        self.wishes, self.backend, self.watch = Wishes(), Servers(self), watch
+        self.moves, self.backend, self.watch = ScriptedMoves(), Servers(self), watch
 
         class Wished(Policy):
-            make_orchestration = self.wishes
+            make_orchestration = self.moves
 
         policy = (Policy if orchestrate else Wished)("greedy", orchestrate or "static", "fifo")
         super().__init__(cluster, state, policy, **settings)
@@ -91,8 +91,8 @@ class OrchestratedRig(Rig):
         await self.more_plans()
 
     async def more_plans(self, count=2):
-        enough = self.wishes.plans + count
-        await until(lambda: self.wishes.plans >= enough)
+        enough = self.moves.plans + count
+        await until(lambda: self.moves.plans >= enough)
 
     def host(self, name):
         return next(host for host in hosts(self.orchestrator.snapshot()) if host["name"] == name)

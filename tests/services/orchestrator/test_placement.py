@@ -30,7 +30,7 @@ async def start(tmp_path, monkeypatch):
         "kais_monitor.eap.CLOUD_TIMEOUT",
         "kais.state.cluster_state.STALE_SECONDS",
     ):
-        monkeypatch.setattr(timeout, 60.0)  # or on a busy machine, a node would seem unresponsive and a wish be refused
+        monkeypatch.setattr(timeout, 60.0)  # or on a busy machine, a node would seem unresponsive and a move be refused
     rigs = []
 
     async def start(cluster, **settings):
@@ -64,9 +64,9 @@ async def test_a_busy_replica_is_drained_and_only_then_is_its_memory_used_again(
     rig = await start(placed(real(memory=2**30), real("next", memory=2**30), node_1=["echo"], node_2=[]))
     await rig.begin_planning()
     request, busy = await holding(rig, "node-1")
-    rig.wishes.once = [("node-1", "echo", -1)]
+    rig.moves.once = [("node-1", "echo", -1)]
     await until(lambda: rig.states("node-1") == [("echo", "draining")])
-    rig.wishes.always = [("node-1", "next", 1)]
+    rig.moves.always = [("node-1", "next", 1)]
     await rig.more_plans(3)
     assert rig.states("node-1") == [("echo", "draining")] and not request.done()
     rig.backend.servers[busy].release.set()
@@ -78,7 +78,7 @@ async def test_of_two_replicas_the_idle_one_is_removed(start):
     rig = await start(placed(real(), node_1=["echo", "echo"], node_2=[]))
     await rig.begin_planning()
     request, busy = await holding(rig, "node-1")
-    rig.wishes.once = [("node-1", "echo", -1)]
+    rig.moves.once = [("node-1", "echo", -1)]
     await until(lambda: rig.backend.at("node-1") == [busy])
     rig.backend.servers[busy].release.set()
     assert (await request).target == "node-1"
@@ -87,7 +87,7 @@ async def test_of_two_replicas_the_idle_one_is_removed(start):
 async def test_no_request_is_lost_while_replicas_come_and_go(start):
     rig = await start(placed(real(), node_1=["echo"], node_2=["echo"]))
     await rig.begin_planning()
-    rig.wishes.always = [("node-1", "echo", -1), ("node-1", "echo", 1), ("node-2", "echo", -1)]
+    rig.moves.always = [("node-1", "echo", -1), ("node-1", "echo", 1), ("node-2", "echo", -1)]
 
     async def client():
         while len(rig.backend.starts) < 20:
@@ -107,7 +107,7 @@ async def test_a_replica_that_never_starts_backs_off_gives_its_memory_back_and_s
     rig = await start(placed(real(), real("bad", memory=2**30), node_1=[], node_2=["echo"]))
     await rig.begin_planning()
     rig.backend.broken.add("bad")
-    rig.wishes.once = [("node-1", "bad", 1)]
+    rig.moves.once = [("node-1", "bad", 1)]
 
     def failure():
         return next(iter(rig.orchestrator.snapshot()["services"][1]["failures"]), {"count": 0})
@@ -117,7 +117,7 @@ async def test_a_replica_that_never_starts_backs_off_gives_its_memory_back_and_s
     assert "bad on node-1 failed" in (shown := describe(rig.orchestrator.snapshot())) and "no such image" in shown
     rig.backend.broken.clear()
     await until(lambda: rig.states("node-1") == [("bad", "ready")])
-    rig.wishes.always = [("node-1", "bad", -1)]
+    rig.moves.always = [("node-1", "bad", -1)]
     await until(lambda: not rig.states("node-1"))
     assert failure()["count"] == 0
 
@@ -128,7 +128,7 @@ async def test_nothing_is_scaled_down_while_a_monitor_is_unresponsive(start, mon
     monkeypatch.setattr("kais.state.cluster_state.STALE_SECONDS", 1.0)
     await rig.monitors["eap-2"].stop()
     await until(lambda: not rig.host("node-2")["healthy"])
-    rig.wishes.always = [("node-1", "echo", -1), ("node-2", "echo", -1)]
+    rig.moves.always = [("node-1", "echo", -1), ("node-2", "echo", -1)]
     await rig.more_plans(3)
     assert rig.states("node-1") == rig.states("node-2") == [READY]
     await rig.run(EapMonitor(rig.context("eap-2")))
@@ -141,7 +141,7 @@ async def test_an_unresponsive_node_keeps_its_replicas_and_others_substitute_unt
     monkeypatch.setattr("kais_orchestrator.reconciler.GONE_AFTER", 0.1)
     await rig.monitors["node-1"].stop()
     await until(lambda: rig.states("node-2") == [READY])
-    rig.wishes.once = [("node-1", "echo", -1)]
+    rig.moves.once = [("node-1", "echo", -1)]
     await rig.more_plans()
     await rig.run(NodeMonitor(rig.context("node-1"), rig.executors["node-1"].load))
     await until(lambda: rig.states("node-2") == [])

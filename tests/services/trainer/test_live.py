@@ -16,7 +16,7 @@ from tests.services.trainer.rig import CLUSTER, CLUSTER_TEXT, UNNICED
 CONSUMERS = {("dispatcher", "eap-1"), ("orchestrator", "cloud")} | {
     ("encoder", host) for host in ("node-1", "node-2", "eap-1", "cloud")
 }
-PATIENCE = 500
+TIMEOUT = 500
 
 
 class Load:
@@ -77,7 +77,7 @@ def version_in(output):
 def entry(cluster, number):
     """The orchestrator hears of a version a moment after the trainer has it."""
     return eventually(
-        lambda: next((v for v in cluster.status()["training"]["versions"] if v["version"] == number), None), PATIENCE
+        lambda: next((v for v in cluster.status()["training"]["versions"] if v["version"] == number), None), TIMEOUT
     )
 
 
@@ -87,7 +87,7 @@ def everyone_runs(cluster, condition):
         versions = set(running.values())
         return running.keys() == CONSUMERS and len(versions) == 1 and condition(found := versions.pop() or 0) and found
 
-    return eventually(version, PATIENCE, every=0.3)
+    return eventually(version, TIMEOUT, every=0.3)
 
 
 def in_the_cloud(receipts):
@@ -104,10 +104,10 @@ def test_experience_gives_a_better_model_that_is_hot_reloaded_and_a_worse_one_is
         before = load.next(300)[150:]
         learned = entry(cluster, everyone_runs(cluster, lambda version: version > 1))
         assert learned["source"] == "learned" and "later requests" in learned["reason"]
-        eventually(lambda: missed(load.next(100)) < missed(before) / 2, PATIENCE)
+        eventually(lambda: missed(load.next(100)) < missed(before) / 2, TIMEOUT)
 
         worse = version_in(model(cluster, "promote", cluster.folder / "worse", "--if-better"))
-        eventually(lambda: entry(cluster, worse)["state"] != "candidate", PATIENCE, every=0.3)
+        eventually(lambda: entry(cluster, worse)["state"] != "candidate", TIMEOUT, every=0.3)
         assert entry(cluster, worse)["state"] == "refused" and entry(cluster, worse)["reason"].startswith("-")
     assert cluster.pid("dispatcher", "eap-1") == dispatcher
     assert not any(b"private contents" in file.read_bytes() for file in cluster.state.rglob("*") if file.is_file())

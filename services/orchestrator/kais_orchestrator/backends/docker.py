@@ -50,7 +50,7 @@ class _Entry:
 
 
 class Containers(Backend):
-    """Is the Docker back end."""
+    """Starts, stops and lists replicas as Docker containers."""
 
     def __init__(self, context: ServiceContext, options: Options) -> None:
         self._context, self._options = context, options

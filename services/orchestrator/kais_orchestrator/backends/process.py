@@ -42,7 +42,7 @@ class _Child:
 
 
 class Processes(Backend):
-    """Is the process back end."""
+    """Starts, stops and lists replicas as local processes."""
 
     def __init__(self, context: ServiceContext, ready_within: float) -> None:
         self._context, self._folder, self.ready_within = context, context.state / "replicas", ready_within

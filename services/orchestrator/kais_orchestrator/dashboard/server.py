@@ -14,7 +14,7 @@ from kais.runtime.tasks import Tasks
 from kais.transport.servers import claim_port, is_loopback
 from kais_orchestrator.dashboard.history import PERIOD, History
 
-SETTLING = 10.0  # seconds after a restart, in which the totals jump as each eAP is first heard
+SETTLING = 10.0  # seconds after a restart, in which the totals jump as each eAP first reports
 TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
@@ -24,7 +24,7 @@ HEADERS = {
 
 
 class Dashboard:
-    """Is the dashboard's HTTP server."""
+    """Serves the dashboard over HTTP."""
 
     def __init__(self, context: ServiceContext, snapshot: Callable[[], dict[str, Any]]) -> None:
         self.port, self.url = 0, ""  # once it has started

@@ -46,7 +46,7 @@ PHASES = (Phase(0.0, 0.3, DISPATCH, 0.04, 1), Phase(0.3, 0.6, PLACEMENT, 0.02, 2
 
 
 class EvolutionLearner:
-    """Is the `Learner` of `kais`. A step follows the gradient that some antithetic pairs estimate."""
+    """Trains a `kais` model, as a `Learner`. A step follows the gradient that some antithetic pairs estimate."""
 
     def __init__(
         self,

@@ -60,7 +60,7 @@ def random_clip(traces: Sequence[Trace], seconds: float, rng: np.random.Generato
 
 
 class PaperLearner:
-    """Is the `Learner` of `paper`.
+    """Trains a `paper` model, as a `Learner`.
 
     A step is one episode, from the cluster file's placement. It runs in one process, whatever `workers` is.
     """

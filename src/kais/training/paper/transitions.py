@@ -23,8 +23,9 @@ def padded(column: np.ndarray, length: int) -> np.ndarray:
 
 
 class TransitionStream:
-    """Each decision is a transition, with the reward of its slot, to the state of that eAP's next decision.
+    """Turns decisions and their outcomes into transitions.
 
+    Each decision is one, with the reward of its slot, to the state of that eAP's next decision.
     Times are seconds on the feeder's clock.
     """
 

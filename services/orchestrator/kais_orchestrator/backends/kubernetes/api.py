@@ -100,7 +100,7 @@ class Api:
                 await asyncio.sleep(delay)
 
     async def watch(self, path: str, seconds: int, **query: object) -> AsyncIterator[tuple[str, Object]]:
-        """The server is to end it after `seconds`. One that outlasts that has gone silent, and is an error."""
+        """The server is to end it after `seconds`. One that outlasts that has stalled, and is an error."""
         query |= {"watch": "true", "allowWatchBookmarks": "true", "timeoutSeconds": seconds}
         async with self._request("GET", path, None, query, seconds + min(seconds, TIMEOUT)) as response:
             async for line in response.content:

@@ -17,11 +17,11 @@ from kais_orchestrator.backends.kubernetes.names import Topology
 from kais_orchestrator.backends.kubernetes.options import Options
 from kais_orchestrator.backends.kubernetes.server import Server
 
-WAIT_FOR_EAPS = 10.0  # at the start, before going on without those whose API servers are silent
+WAIT_FOR_EAPS = 10.0  # at the start, before going on without those whose API servers do not answer
 
 
 class Kubernetes(Backend):
-    """Is the Kubernetes back end."""
+    """Starts, stops and lists replicas as Pods, and discovers the nodes."""
 
     runs_cloud = True
 

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
 
-WATCH_SECONDS = 30  # so a silent watch is noticed soon after this long
+WATCH_SECONDS = 30  # so a stalled watch is noticed soon after this long
 PAGE = 500
 LIST_RETRY_FOR = 1.0
 

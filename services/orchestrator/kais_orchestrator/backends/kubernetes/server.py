@@ -19,7 +19,7 @@ from kais_orchestrator.backends.kubernetes.names import Object
 
 log = logging.getLogger(__name__)
 
-SEEN_WITHIN = 60.0  # longer than it takes to notice a silent watch
+SEEN_WITHIN = 60.0  # longer than it takes to notice a stalled watch
 GONE_WITHIN = 120.0
 DELETE_AGAIN = 5.0
 MOST_EVENTS = 1000  # waiting to be written
