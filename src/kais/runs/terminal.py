@@ -12,8 +12,8 @@ def print_summary(summary: Summary) -> None:
     outcomes = ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in summary["outcomes"].items())
     images = f"{about_bytes(summary['wan_bytes'])}, of which images {about_bytes(summary['image_bytes'])}"
     rows = [
-        # The label and the figure stay as released, since scripts read them.
-        ("Throughput rate", f"{summary['throughput_rate']:.3f} of requests answered in time{ceiling}"),
+        # The label and the figures stay as released, since scripts read them.
+        ("Throughput rate", f"{summary['throughput_rate']:.3f}{ceiling}, the share answered in time"),
         ("Requests", f"{summary['requests']:,}: {outcomes}"),
         ("Latency", _spread(summary["latency"])),
         ("WAN", f"{images}; {summary['cloud_share']:.1%} of requests went to the cloud"),
