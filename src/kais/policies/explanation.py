@@ -17,11 +17,14 @@ class Candidate(NamedTuple):
 
 
 def explain(dispatch: Dispatch, view: View, request: Request, now: float) -> list[Candidate]:
+    usable = [target for target in range(len(view.targets)) if allowed(view, request.service, target)]
+    finishes = {target: float(estimate(view, request, target, now).finish) for target in usable}
+    scores = dispatch.explain_targets(view, request, usable, now)
+
     def candidate(target: int) -> Candidate:
-        if not allowed(view, request.service, target):
+        if target not in finishes:
             return Candidate(target, _why_masked(view, request.service, target), None, None)
-        finish = float(estimate(view, request, target, now).finish)
-        return Candidate(target, "", finish, dispatch.explain_target(view, request, target, now))
+        return Candidate(target, "", finishes[target], scores.get(target))
 
     return [candidate(target) for target in range(len(view.targets))]
 

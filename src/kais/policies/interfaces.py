@@ -64,9 +64,9 @@ class Dispatch(Part):
     def assign(self, view: View, requests: Sequence[Request], now: float) -> list[int]:
         return [self.choose(view, request, now) for request in requests]
 
-    def explain_target(self, view: View, request: Request, target: int, now: float) -> float | None:
-        """Give the score that `--explain` shows for a target that passes the mask, or None. The lowest should win."""
-        return None
+    def explain_targets(self, view: View, request: Request, targets: Sequence[int], now: float) -> dict[int, float]:
+        """Give the scores that `--explain` shows for the targets that pass the mask, if any. The lowest should win."""
+        return {}
 
     def compiled_kernel(self) -> Kernel | None:
         """Give the function that the simulator compiles in place of `choose`, or None to be called from Python."""

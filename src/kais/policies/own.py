@@ -46,13 +46,13 @@ class OwnDispatch(Dispatch):
             self._failures.note(error, f"at {now:.3f} s")
             return self._heuristic.assign(view, requests, now)
 
-    def explain_target(self, view: View, request: Request, target: int, now: float) -> float | None:
+    def explain_targets(self, view: View, request: Request, targets: Sequence[int], now: float) -> dict[int, float]:
         try:
-            score = self._own.explain_target(_read_only(view), request, target, now)
-            return None if score is None or not math.isfinite(score) else float(score)
+            scores = self._own.explain_targets(_read_only(view), request, targets, now)
+            return {target: float(score) for target, score in scores.items() if math.isfinite(score)}
         except Exception as error:
             self._failures.note(error, "to explain")
-            return None
+            return {}
 
     def _checked(self, view: View, request: Request, target: object) -> int:
         cluster = self.context.cluster

@@ -1,7 +1,7 @@
 """Defines the dispatch policies whose rules are in `kais.scheduling.rules`."""
 
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from kais.networks.kais.inference import actor_layers
 from kais.networks.model import Model
@@ -62,10 +62,14 @@ class EarliestFinish(RuleDispatch):
     kind = rules.EARLIEST_FINISH
     overload_guard = True
 
-    def explain_target(self, view: View, request: Request, target: int, now: float) -> float:
-        request = _timely(request)
-        guess = estimate(view, request, target, now)
-        return float(rules.score_target(self.rule, view, request, target, guess, cluster_statistics(view))[0])
+    def explain_targets(self, view: View, request: Request, targets: Sequence[int], now: float) -> dict[int, float]:
+        request, statistics = _timely(request), cluster_statistics(view)
+
+        def score(target: int) -> float:
+            guess = estimate(view, request, target, now)
+            return float(rules.score_target(self.rule, view, request, target, guess, statistics)[0])
+
+        return {target: score(target) for target in targets}
 
 
 class Corrected(EarliestFinish):

@@ -99,8 +99,8 @@ async def test_a_users_policy_explains_with_scores_of_its_own(start, score, show
         def choose(self, view, request, now):
             return 1
 
-        def explain_target(self, view, request, target, now):
-            return score()
+        def explain_targets(self, view, request, targets, now):
+            return {target: score() for target in targets}
 
     rig = await start(policy=resolve("native", dispatch=Given.of(Scoring)))
     await rig.replica("node-1")
