@@ -1,5 +1,6 @@
 """Defines the kinds of value in a cluster file: how each is read, bounded, and described to editors."""
 
+import ipaddress
 import re
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
@@ -44,6 +45,13 @@ def _matching(pattern: str, longest: int, rule: str) -> Any:
     return Annotated[str, AfterValidator(check), WithJsonSchema(schema)]
 
 
+def _network(text: str) -> str:
+    try:
+        return str(ipaddress.ip_network(text, strict=False))
+    except ValueError:
+        raise ValueError(f"{quoted(text)} is not an address or a network, such as 10.0.0.0/8") from None
+
+
 def _no_nul(text: str) -> str:
     if "\0" in text:
         raise ValueError("holds a NUL character, which no program can be given")
@@ -71,6 +79,7 @@ HttpPath: Any = _matching(r"/[!-~]*", 2048, "is not a path, such as /healthz")
 HostName: Any = _matching(_NAME, 253, "is not a host name, such as img.example.com; leave out the scheme and the port")
 GrpcName: Any = _matching(r"[A-Za-z_][A-Za-z0-9_.]*", 253, "is not a service's full name, such as acme.v1.Thumbnails")
 Variable: Any = _matching(r"[A-Za-z_][A-Za-z0-9_.-]*", 253, "is not the name of an environment variable")
+Cidr = Annotated[str, AfterValidator(_network)]
 Word = Annotated[str, AfterValidator(_no_nul), WithJsonSchema({"type": ["string", "number", "boolean"]})]
 Protocol = Annotated[Literal["http", "grpc"], BeforeValidator(lambda word: str(word).lower())]
 Count = Annotated[int, Field(ge=0, le=100_000)]

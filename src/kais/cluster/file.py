@@ -134,6 +134,7 @@ def _cluster(file: schema.ClusterFile) -> model.Cluster:
         network=model.Network(**links) if file.network else None,
         wan_price=file.wan_price,
         max_payload=file.max_payload,
+        trusted_proxies=tuple(file.trusted_proxies),
     )
 
 

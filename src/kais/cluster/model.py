@@ -67,6 +67,10 @@ class Service:
     weight: float = 1.0
     min_replicas: int = 0
     max_replicas: int | None = None
+    # Checkpoints and experiments are matched to a cluster by its repr, so keys that no simulation reads stay out of it.
+    stream: bool = field(default=False, repr=False)
+    stream_idle: float = field(default=300.0, repr=False)
+    drain: float = field(default=25.0, repr=False)
 
     @property
     def synthetic(self) -> bool:
@@ -108,6 +112,7 @@ class Cluster:
     network: Network | None = None  # None: a local testbed emulates nothing
     wan_price: float = DEFAULT_WAN_PRICE  # the throughput rate that a WAN in full use is worth
     max_payload: int = 64 * 2**20
+    trusted_proxies: tuple[str, ...] = field(default=(), repr=False)  # networks, as CIDRs
 
     @property
     def links(self) -> Network:

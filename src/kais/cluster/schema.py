@@ -124,6 +124,12 @@ class Service(Section):
     """The fewest replicas at the edge. Default: 0."""
     max_replicas: fields.Count | None = None
     """The most replicas at the edge. Default: no limit."""
+    stream: bool = False
+    """Pass every answer on as it comes, and so too a request's body that is over `max_payload`."""
+    stream_idle: fields.Duration = model.Service.stream_idle
+    """A stream ends after so long with nothing in either direction. Default: 5m."""
+    drain: fields.Delay = model.Service.drain
+    """For how long streams go on once their replica, node or eAP is being stopped. Default: 25s."""
 
 
 class Node(Section):
@@ -165,7 +171,9 @@ class ClusterFile(Section):
     wan_price: fields.Price = model.DEFAULT_WAN_PRICE
     """The share of requests answered in time that is worth giving up to keep the whole WAN free. Default: 0.125."""
     max_payload: fields.PayloadLimit = model.Cluster.max_payload
-    """The largest request or answer. Default: 64Mi."""
+    """The largest request, answer, or message of a stream. Default: 64Mi."""
+    trusted_proxies: Annotated[list[fields.Cidr], Field(max_length=1000)] = []
+    """The networks whose forwarding headers are believed, such as 10.0.0.0/8."""
     services: Annotated[list[Service], Field(min_length=1, max_length=MAX_SERVICES)]
     eaps: Annotated[list[Eap], Field(min_length=1, max_length=MAX_EAPS)]
     """Edge access points: where requests arrive."""

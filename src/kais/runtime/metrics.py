@@ -63,11 +63,15 @@ TASKS = Reading("kais_tasks", "The asyncio tasks that exist. Growth at rest is a
 EXPIRY = Reading("kais_certificate_expiry_timestamp_seconds", "When the certificate in use ends.", "host")
 # Dispatchers
 REQUESTS = _counter("kais_requests_total", "Requests that ended, by outcome.", "eap", "service", "outcome")
-REQUEST_SECONDS = _seconds("kais_request_duration_seconds", "From arrival to an answer in time.", "eap", "service")
+REQUEST_SECONDS = _seconds("kais_request_duration_seconds", "From arrival to an answer's end.", "eap", "service")
+FIRST_BYTE_SECONDS = _seconds("kais_first_byte_seconds", "From arrival to a first byte in time.", "eap", "service")
+HELD_SECONDS = _seconds("kais_replica_held_seconds", "For how long an answer held its replica.", "eap", "service")
+STREAMS = Reading("kais_open_streams", "Streamed answers that have begun and not ended.", "eap", "service")
 RETRIES = _counter("kais_retries_total", "Requests sent again, to another target.", "eap")
 FORWARDED_BYTES = _counter("kais_forwarded_bytes_total", "Bytes over the wan, or the lan between eAPs.", "eap", "link")
 # Dispatchers and executors
 QUEUED = Reading("kais_queued_requests", "Requests that wait at an eAP, a node or the cloud.", "host")
+BUFFERED = Reading("kais_buffered_bytes", "The bytes set aside for requests and answers.", "host", "direction")
 # Executors
 RUNNING = Reading("kais_running_requests", "Requests that hold a replica.", "host")
 RUNS = _counter("kais_runs_total", "Requests that held a replica.", "host", "service")

@@ -47,6 +47,9 @@ class Receipt:
     lan_bytes: int = 0
     answer_bytes: int = 0
     candidates: tuple[Candidate, ...] = ()
+    first_byte: float | None = None  # when the answer began, which is what the deadline is for; if whole, `answered`
+    held: float | None = None  # the seconds for which it held a replica
+    stream: float = 0.0  # those of them that came after the first byte
 
     def to_json(self) -> str:
         return json.dumps(vars(self) | {"candidates": [asdict(each) for each in self.candidates]})

@@ -98,6 +98,7 @@ class Load(_message.Message):
     QUEUED_FIELD_NUMBER: _builtins.int
     LINK_BACKLOG_FIELD_NUMBER: _builtins.int
     DRAINING_FIELD_NUMBER: _builtins.int
+    PROBLEMS_FIELD_NUMBER: _builtins.int
     cpu_used: _builtins.float
     utilisation: _builtins.float
     """cpu_used over the node's cores, smoothed over about a frame."""
@@ -110,6 +111,10 @@ class Load(_message.Message):
     """It is shutting down, and wants no new request."""
     @_builtins.property
     def pools(self) -> _containers.RepeatedCompositeFieldContainer[Global___PoolLoad]: ...
+    @_builtins.property
+    def problems(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Why some dispatchers cannot use it, such as one that is too old."""
+
     def __init__(
         self,
         *,
@@ -121,10 +126,11 @@ class Load(_message.Message):
         queued: _builtins.int = ...,
         link_backlog: _builtins.float | None = ...,
         draining: _builtins.bool = ...,
+        problems: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_link_backlog", b"_link_backlog", "link_backlog", b"link_backlog"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_link_backlog", b"_link_backlog", "backlog", b"backlog", "cpu_used", b"cpu_used", "demand", b"demand", "draining", b"draining", "link_backlog", b"link_backlog", "pools", b"pools", "queued", b"queued", "utilisation", b"utilisation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_link_backlog", b"_link_backlog", "backlog", b"backlog", "cpu_used", b"cpu_used", "demand", b"demand", "draining", b"draining", "link_backlog", b"link_backlog", "pools", b"pools", "problems", b"problems", "queued", b"queued", "utilisation", b"utilisation"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__link_backlog: _TypeAlias = _typing.Literal["link_backlog"]  # noqa: Y015
     _WhichOneofArgType__link_backlog: _TypeAlias = _typing.Literal["_link_backlog", b"_link_backlog"]  # noqa: Y015
@@ -188,6 +194,7 @@ class ServiceDemand(_message.Message):
     OUTCOMES_FIELD_NUMBER: _builtins.int
     MISSES_FIELD_NUMBER: _builtins.int
     LATENCY_FIELD_NUMBER: _builtins.int
+    STREAM_TIME_FIELD_NUMBER: _builtins.int
     service: _builtins.str
     arrivals: _builtins.int
     payload: _builtins.float
@@ -196,7 +203,9 @@ class ServiceDemand(_message.Message):
     run_time: _builtins.float
     log_spread: _builtins.float
     latency: _builtins.float
-    """The recent time from arrival to answer."""
+    """The recent time from arrival to the first byte of the answer."""
+    stream_time: _builtins.float
+    """For how long an answer goes on after its first byte, at speed 1."""
     @_builtins.property
     def outcomes(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """Requests ever, by outcome: on_time, late, shed or failed."""
@@ -218,10 +227,11 @@ class ServiceDemand(_message.Message):
         outcomes: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         misses: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         latency: _builtins.float = ...,
+        stream_time: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrivals", b"arrivals", "deadline", b"deadline", "latency", b"latency", "log_spread", b"log_spread", "misses", b"misses", "outcomes", b"outcomes", "payload", b"payload", "run_time", b"run_time", "samples", b"samples", "service", b"service"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrivals", b"arrivals", "deadline", b"deadline", "latency", b"latency", "log_spread", b"log_spread", "misses", b"misses", "outcomes", b"outcomes", "payload", b"payload", "run_time", b"run_time", "samples", b"samples", "service", b"service", "stream_time", b"stream_time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -259,6 +269,7 @@ class Demand(_message.Message):
     WAN_BYTES_FIELD_NUMBER: _builtins.int
     LAN_BYTES_FIELD_NUMBER: _builtins.int
     LINK_BACKLOG_FIELD_NUMBER: _builtins.int
+    PROBLEMS_FIELD_NUMBER: _builtins.int
     queued: _builtins.int
     wan_bytes: _builtins.int
     lan_bytes: _builtins.int
@@ -270,6 +281,10 @@ class Demand(_message.Message):
     def speeds(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The speeds that it has learned, by target."""
 
+    @_builtins.property
+    def problems(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Why it cannot use some executors, such as one that is too old."""
+
     def __init__(
         self,
         *,
@@ -279,10 +294,11 @@ class Demand(_message.Message):
         wan_bytes: _builtins.int = ...,
         lan_bytes: _builtins.int = ...,
         link_backlog: _builtins.float = ...,
+        problems: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["lan_bytes", b"lan_bytes", "link_backlog", b"link_backlog", "queued", b"queued", "services", b"services", "speeds", b"speeds", "wan_bytes", b"wan_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["lan_bytes", b"lan_bytes", "link_backlog", b"link_backlog", "problems", b"problems", "queued", b"queued", "services", b"services", "speeds", b"speeds", "wan_bytes", b"wan_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
