@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from kais.scheduling.accounting import note_answered, note_sent, note_shed
-from kais.scheduling.estimates import discounted, note_run
+from kais.scheduling.estimates import discounted, expected_hold_time, expected_run_time, note_run, note_stream
 from kais.scheduling.rules import choose
 from kais.scheduling.view import SHED, Request, new_view
 from tests import worlds
@@ -33,6 +33,24 @@ def test_the_mean_and_the_spread_are_learned():
 def test_cut_off_runs_count_as_lower_bounds():
     """Half the runs are stopped at 1.85 s. Those that finish take 1.4 s on average."""
     assert learned(new_view(worlds.cluster()), cut_at=1.85)[0] == pytest.approx(2, rel=0.1)
+
+
+def test_a_stream_adds_to_the_hold_time_and_not_to_the_run_time():
+    view, request = new_view(worlds.cluster([worlds.node("fast", speed=2)])), Request(0, 0, 5.0, 0.0)
+    note_run(view, 0, 1, 1.0, False)
+    note_stream(view, 0, 1, 0.0)
+    run = expected_run_time(view, request, 1)
+    assert expected_hold_time(view, request, 1) == run
+    note_stream(view, 0, 1, 10.0)
+    assert view.services[0].stream_time == 20
+    assert (expected_run_time(view, request, 1), expected_hold_time(view, request, 1)) == (run, run + 10)
+
+
+def test_whole_answers_count_in_the_mean_stream_time():
+    view = new_view(worlds.cluster())
+    for seconds in [8.0, 0.0, 0.0, 0.0] * 100:
+        note_stream(view, 0, 1, seconds)
+    assert view.services[0].stream_time == pytest.approx(2, rel=0.05)
 
 
 def test_a_speed_is_learned_only_where_the_file_gives_none():

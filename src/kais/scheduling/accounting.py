@@ -10,7 +10,7 @@ def note_shed(view: View, service: int) -> None:
 
 
 def note_sent(view: View, service: int, target: int, payload: float, expected: float, now: float) -> None:
-    """`expected` is the run time that the request is expected to have on that target."""
+    """`expected` is the hold time that the request is expected to have on that target."""
     host, row = view.targets[target], view.services[service]
     if row.shed_in_a_row >= PROBE_AFTER:  # the estimate may be what shed them, so let this run count for more
         row.samples = min(row.samples, max(row.samples / 2, 1.0))

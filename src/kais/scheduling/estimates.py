@@ -1,5 +1,8 @@
 """Learns run times, their spread and nodes' speeds, from requests as they come and go.
 
+A run lasts until the answer's first byte, which is what a deadline is for. A streamed answer then goes on, and the two
+together are the hold time, for which the request takes up its replica and its CPU.
+
 Run times are taken to be log-normal, so that one slow cold start is soon forgotten.
 """
 
@@ -31,6 +34,15 @@ def expected_run_time(view: View, request: Request, target: int) -> float:
     return max(run_time, SHORTEST) / view.targets[target].speed
 
 
+def expected_stream_time(view: View, service: int, target: int) -> float:
+    return view.services[service].stream_time / view.targets[target].speed
+
+
+def expected_hold_time(view: View, request: Request, target: int) -> float:
+    """For how long the request should hold a replica: until its first byte, and then while its answer streams."""
+    return expected_run_time(view, request, target) + expected_stream_time(view, request.service, target)
+
+
 def time_left(expected: float, elapsed: float) -> float:
     """How much longer a running request should take. One that overruns is not about to finish."""
     return max(expected - elapsed, 0.25 * expected)
@@ -51,7 +63,7 @@ def note_turnaround(view: View, service: int, seconds: float) -> None:
 
 
 def note_run(view: View, service: int, target: int, seconds: float, cut_off: bool) -> None:
-    """A request held a replica for `seconds`. If it was cut off, that is a lower bound. Failures say nothing."""
+    """A request ran for `seconds` until its first byte. If it was cut off, that is a lower bound."""
     row, host = view.services[service], view.targets[target]
     sample = math.log(max(seconds, SHORTEST) * host.speed)
     if row.samples == 0:
@@ -70,6 +82,14 @@ def note_run(view: View, service: int, target: int, seconds: float, cut_off: boo
     if host.speed_samples < math.inf:
         host.speed_samples = min(host.speed_samples + 1, MEMORY)
         host.speed *= math.exp(-max(min(error, 1.0), -1.0) / (host.speed_samples + 4))
+
+
+def note_stream(view: View, service: int, target: int, seconds: float) -> None:
+    """An answer went on for `seconds` after its first byte, or for zero if it came whole. Failures say nothing."""
+    row = view.services[service]
+    if seconds > 0 or row.stream_samples > 0:
+        row.stream_samples = min(row.stream_samples + 1, MEMORY)
+        row.stream_time += (seconds * view.targets[target].speed - row.stream_time) / row.stream_samples
 
 
 def _set_run_time(row: ServiceRow, log_mean: float, spread: float) -> None:

@@ -5,7 +5,10 @@ import numpy as np
 from kais.scheduling.tables import Grid, Table
 from kais.scheduling.view import ServiceRow
 
-AVERAGED_BY = {"arrivals": ("payload", "deadline"), "samples": ("run_time", "log_run_time", "log_spread", "turnaround")}
+AVERAGED_BY = {
+    "arrivals": ("payload", "deadline"),
+    "samples": ("run_time", "log_run_time", "log_spread", "turnaround", "stream_time"),
+}
 
 
 def pooled_services(by_eap: Grid[ServiceRow]) -> Table[ServiceRow]:

@@ -58,10 +58,12 @@ class ServiceRow(Row):
     payload: float
     deadline: float  # typical: the geometric mean
     samples: float  # of the run time; with none, the three fields below mean nothing
-    run_time: float  # the mean, at speed 1
+    run_time: float  # the mean time to the answer's first byte, at speed 1
     log_run_time: float
     log_spread: float  # the standard deviation of the run time's logarithm
     turnaround: float  # from dispatch to answer: the paper's E at an eAP
+    stream_samples: float  # answers that have ended, from the first streamed one on
+    stream_time: float  # the mean time for which an answer goes on after its first byte, at speed 1
 
 
 class PoolRow(Row):

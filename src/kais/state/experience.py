@@ -52,9 +52,11 @@ class ExperienceSender:
         outcome: int,
         run_time: float = 0.0,
         cut_off: bool = False,
+        stream: float = 0.0,
     ) -> None:
-        """A request is over. `payload` and `answer` are sizes, and `run_time` is scaled to a speed of 1."""
-        self._requests.append((service, time.monotonic() - age, deadline, payload, answer, outcome, run_time, cut_off))
+        """A request is over. `payload` and `answer` are sizes, and `run_time` and `stream` are at a speed of 1."""
+        arrival = time.monotonic() - age
+        self._requests.append((service, arrival, deadline, payload, answer, outcome, run_time, cut_off, stream))
 
     def decisions(self, experience: Arrays) -> None:
         """What a policy's `experience()` returned."""
@@ -88,7 +90,8 @@ class ExperienceSender:
     def _finished(self) -> FinishedRequests | None:
         if not self._requests:
             return None
-        service, arrival, deadline, payload, answer, outcome, run_time, cut_off = zip(*self._requests, strict=True)
+        columns = zip(*self._requests, strict=True)
+        service, arrival, deadline, payload, answer, outcome, run_time, cut_off, stream = columns
         names, numbers = np.unique(service, return_inverse=True)
         return FinishedRequests(
             services=names.tolist(),
@@ -100,4 +103,5 @@ class ExperienceSender:
             outcome=outcome,
             run_time=np.maximum(run_time, 0).tolist(),
             cut_off=map(bool, cut_off),
+            stream=np.maximum(stream, 0).tolist() if any(stream) else (),
         )

@@ -115,6 +115,7 @@ class FinishedRequests(_message.Message):
     OUTCOME_FIELD_NUMBER: _builtins.int
     RUN_TIME_FIELD_NUMBER: _builtins.int
     CUT_OFF_FIELD_NUMBER: _builtins.int
+    STREAM_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def services(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The names that `service` indexes."""
@@ -137,11 +138,15 @@ class FinishedRequests(_message.Message):
 
     @_builtins.property
     def run_time(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """The time that it held a replica, times the speed of its target. 0 if it never ran."""
+        """The time that it ran until its first byte, times the speed of its target. 0 if it never ran."""
 
     @_builtins.property
     def cut_off(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
         """It was stopped, so its run time is a lower bound."""
+
+    @_builtins.property
+    def stream(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The time that its answer went on after that, times the same speed. Empty if no answer was streamed."""
 
     def __init__(
         self,
@@ -155,10 +160,11 @@ class FinishedRequests(_message.Message):
         outcome: _abc.Iterable[_builtins.int] | None = ...,
         run_time: _abc.Iterable[_builtins.float] | None = ...,
         cut_off: _abc.Iterable[_builtins.bool] | None = ...,
+        stream: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["age", b"age", "answer", b"answer", "cut_off", b"cut_off", "deadline", b"deadline", "outcome", b"outcome", "payload", b"payload", "run_time", b"run_time", "service", b"service", "services", b"services"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age", b"age", "answer", b"answer", "cut_off", b"cut_off", "deadline", b"deadline", "outcome", b"outcome", "payload", b"payload", "run_time", b"run_time", "service", b"service", "services", b"services", "stream", b"stream"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
