@@ -10,13 +10,12 @@ import json
 import operator
 import os
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -26,6 +25,7 @@ import uvloop
 from google.protobuf.wrappers_pb2 import BytesValue
 
 from benchmarks import bare_grpc, ray_echo
+from benchmarks.processes import cpu_seconds, running
 from kais.v1.dispatcher_pb2 import SubmitRequest
 from kais.v1.dispatcher_pb2_grpc import DispatcherServiceStub
 from tests.live import LiveCluster, live_cluster
@@ -68,10 +68,10 @@ class Contender:
     latencies: list[float] = field(default_factory=list)
 
     async def run_round(self, seconds: float) -> None:
-        before = _cpu_seconds(self.path)
+        before = cpu_seconds(self.path)
         rate, under_load = await _load(self.call, 1000, AT_ONCE, seconds)
         self.rounds["requests/s"].append(rate)
-        self.rounds["CPU ms each"].append(1e3 * (_cpu_seconds(self.path) - before) / len(under_load))
+        self.rounds["CPU ms each"].append(1e3 * (cpu_seconds(self.path) - before) / len(under_load))
         _, alone = await _load(self.call, 1000, 1, seconds)
         self.latencies += alone
         self.rounds["median ms"].append(1e3 * statistics.median(alone))
@@ -97,10 +97,6 @@ async def _load(call: Call, size: int, at_once: int, seconds: float) -> tuple[fl
 
     await asyncio.gather(*(keep_calling() for _ in range(at_once)))
     return len(latencies) / (time.monotonic() - began), latencies
-
-
-def _cpu_seconds(processes: list[psutil.Process]) -> float:
-    return sum(sum(each.cpu_times()[:2]) for each in processes if each.is_running())
 
 
 def _direct(address: str) -> Call:
@@ -130,25 +126,13 @@ async def _first_answer(call: Call) -> None:
             await asyncio.sleep(0.5)
 
 
-@contextmanager
-def _running(*command: object) -> Iterator[psutil.Process]:
-    process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
-    try:
-        yield process
-    finally:
-        for each in [*process.children(recursive=True), process]:
-            with suppress(psutil.NoSuchProcess):
-                each.kill()
-        process.wait()
-
-
 async def _contenders(live: LiveCluster, ray: str | None, stack: ExitStack) -> dict[str, Contender]:
     roles = ("dispatcher", "eap-1"), ("executor", "node-1"), ("replica", "node-1")
     path = [psutil.Process(live.pid(*role)) for role in roles]
     ours = [psutil.Process(live.process.pid), *psutil.Process(live.process.pid).children(recursive=True)]
     upstream, bare = path[-1].cmdline()[-1], [path[-1]]
     for port in free_port(), free_port():
-        bare.append(stack.enter_context(_running(sys.executable, bare_grpc.__file__, port, f"127.0.0.1:{upstream}")))
+        bare.append(stack.enter_context(running(sys.executable, bare_grpc.__file__, port, f"127.0.0.1:{upstream}")))
         upstream = str(port)
     found = {
         BARE: Contender(_direct(f"127.0.0.1:{upstream}"), bare, bare),
@@ -156,7 +140,7 @@ async def _contenders(live: LiveCluster, ray: str | None, stack: ExitStack) -> d
         "KaiS, transparent": Contender(_direct(live.grpc()), path, ours),
     }
     if ray:
-        head = stack.enter_context(_running(ray, "-m", "benchmarks.ray_echo", port := free_port(), live.folder))
+        head = stack.enter_context(running(ray, "-m", "benchmarks.ray_echo", port := free_port(), live.folder))
         await _first_answer(call := _direct(f"127.0.0.1:{port}"))
         found[RAY] = Contender(call, family := [head, *head.children(recursive=True)], family)
     return found

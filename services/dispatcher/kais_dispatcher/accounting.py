@@ -8,33 +8,38 @@ from functools import cache, partial
 
 import numpy as np
 
-from kais.cluster.model import CLOUD_NAME
+from kais.cluster.model import CLOUD_NAME, Service
 from kais.runs.run import Outcome
 from kais.runtime import metrics
 from kais.runtime.context import ServiceContext
 from kais.scheduling import accounting, estimates
+from kais.scheduling.dispatch import load
 from kais.scheduling.view import CLOUD, Request
 from kais.state.cluster_state import ClusterState
 from kais.state.experience import ExperienceSender
-from kais.v1.executor_pb2 import ExecuteResponse
 from kais.v1.state_pb2 import Demand
+from kais_dispatcher.attempt import Attempt
 from kais_dispatcher.causes import Cause
+from kais_dispatcher.exchange import WORDS, Exchange
 from kais_dispatcher.request import InboundRequest
 
 log = logging.getLogger(__name__)
 
-LEARNED = ("payload", "deadline", "samples", "run_time", "log_spread")
+LEARNED = ("payload", "deadline", "samples", "run_time", "log_spread", "stream_time")
+NO_ATTEMPT = Attempt("", 0.0, 0.0, 0.0)
+HISTOGRAMS = metrics.REQUEST_SECONDS, metrics.FIRST_BYTE_SECONDS, metrics.HELD_SECONDS
 
 
 @dataclass
 class _Counts:
     outcomes: Counter[str] = field(default_factory=Counter)
     misses: Counter[str] = field(default_factory=Counter)
-    latency: float = 0.0
+    latency: float = 0.0  # to the first byte
+    answer: int = 0  # bytes: the largest of late
 
 
 class Accounting:
-    """Records each step of a request, and sums them up as the eAP's demand."""
+    """Records arrivals, attempts and outcomes, and sums them up as the eAP's demand."""
 
     def __init__(self, context: ServiceContext, state: ClusterState, experience: ExperienceSender) -> None:
         self._context, self._state, self._experience = context, state, experience
@@ -42,7 +47,7 @@ class Accounting:
         self._bytes = {"wan": 0, "lan": 0}
         self._wan_free_at = 0.0
         self._counter = cache(partial(metrics.REQUESTS.labels, context.host))
-        self._histogram = cache(partial(metrics.REQUEST_SECONDS.labels, context.host))
+        self._histograms = cache(lambda service: [each.labels(context.host, service) for each in HISTOGRAMS])
 
     def request_of(self, inbound: InboundRequest, now: float, behind: int = 0) -> Request:
         cluster, left = self._state.cluster, max(inbound.due - now, estimates.SHORTEST)
@@ -55,70 +60,71 @@ class Accounting:
     def shed(self, request: Request) -> None:
         accounting.note_shed(self._state.view, request.service)
 
-    def sent(self, inbound: InboundRequest, request: Request, target: int, now: float) -> None:
-        state = self._state
-        inbound.message.expected = expected = estimates.expected_run_time(state.view, request, target)
-        accounting.note_sent(state.view, request.service, target, request.payload, expected, now)
-        inbound.target, inbound.in_flight = state.cluster.target_names[target], True
-        inbound.dispatched, inbound.started, inbound.finished = now, None, None
-        inbound.tried += (inbound.target,)
-        state.in_flight[inbound.service.name, inbound.target] += 1
+    def sent(self, inbound: InboundRequest, request: Request, target: int, now: float) -> Attempt:
+        state, view = self._state, self._state.view
+        expected = float(estimates.expected_run_time(view, request, target))
+        hold = expected + float(estimates.expected_stream_time(view, request.service, target))
+        accounting.note_sent(view, request.service, target, request.payload, hold, now)
+        attempt = Attempt(state.cluster.target_names[target], now, expected, hold)
+        state.in_flight[inbound.service.name, attempt.target] += 1
         if target == CLOUD:
             self._wan_free_at = max(self._wan_free_at, now) + inbound.size / state.cluster.links.wan.bandwidth
+        return attempt
 
-    def attempt_ended(self, inbound: InboundRequest) -> None:
-        """The attempt is over, however it ended."""
-        if inbound.in_flight and inbound.target:
-            inbound.in_flight = False
-            self._state.in_flight[inbound.service.name, inbound.target] -= 1
-            if place := self._place(inbound):
-                accounting.note_answered(self._state.view, *place, inbound.message.expected)
+    def observe(self, service: Service, attempt: Attempt, telling: bool, now: float) -> None:
+        """Enter an attempt that is over, however it ended. A `telling` one says how long the service takes."""
+        self._state.in_flight[service.name, attempt.target] -= 1
+        self._count_bytes(service, attempt)
+        if place := self._place(service.name, attempt.target):
+            view = self._state.view
+            accounting.note_answered(view, *place, attempt.expected_hold)
+            if telling:
+                attempt.speed = float(view.targets[place[1]].speed)
+                estimates.note_run(view, *place, attempt.ran, attempt.cut_off)
+                if not attempt.cut_off:
+                    estimates.note_stream(view, *place, attempt.streamed)
+                    estimates.note_turnaround(view, place[0], (attempt.first_byte or now) - attempt.dispatched)
 
-    def carried(self, inbound: InboundRequest, response: ExecuteResponse | None) -> None:
-        """Count what an attempt put on the WAN, or on the LAN to another eAP's node."""
-        size = 0 if response and response.dropped else inbound.size
-        size += len(inbound.answer) if response and not inbound.service.synthetic else 0
-        cluster = self._state.cluster
-        if inbound.target == CLOUD_NAME:
-            link, inbound.wan_bytes = "wan", inbound.wan_bytes + size
-        elif (at := cluster.target_index.get(inbound.target or "")) and cluster.nodes[at - 1].eap != self._context.host:
-            link, inbound.lan_bytes = "lan", inbound.lan_bytes + size
-        else:
-            return
-        self._bytes[link] += size
-        metrics.FORWARDED_BYTES.labels(self._context.host, link).inc(size)
-
-    def ran(self, inbound: InboundRequest, seconds: float, cut_off: bool, now: float) -> None:
-        if place := self._place(inbound):
-            view, (service, target) = self._state.view, place
-            inbound.run_time = seconds * view.targets.speed[target]
-            estimates.note_run(view, service, target, seconds, cut_off)
-            if not cut_off and inbound.dispatched is not None:
-                estimates.note_turnaround(view, service, now - inbound.dispatched)
+    def vacated(self, service: str, target: str, others: int) -> None:
+        """Take those of other eAPs' requests out of the view that have left since the last report."""
+        if place := self._place(service, target):
+            view = self._state.view
+            hold = view.services[place[0]].run_time / view.targets[place[1]].speed
+            for _ in range(load(view, *place) - self._state.in_flight[service, target] - others):
+                accounting.note_answered(view, *place, hold)
 
     def has_answered(self, service: str) -> bool:
         return self._counts[service].latency > 0
 
-    def closed(self, inbound: InboundRequest, now: float) -> None:
-        name, outcome, cause = inbound.service.name, inbound.outcome, inbound.cause
-        counts, word, seconds = self._counts[name], outcome.name.lower(), (inbound.answered or now) - inbound.arrival
-        counts.outcomes[word] += 1
-        self._counter(name, word).inc()
+    def usual_answer(self, service: str) -> int:
+        """Give the size of the service's recent large answers."""
+        return self._counts[service].answer
+
+    def turned_away(self, service: str) -> None:
+        """Count a request for whose body there was no room."""
+        self._count(service, Outcome.SHED, Cause.QUEUE_FULL.word)
+
+    def closed(self, exchange: Exchange, now: float) -> None:
+        inbound, outcome, cause = exchange.request, exchange.outcome, exchange.cause
+        name, last, age = inbound.service.name, exchange.last or NO_ATTEMPT, now - inbound.arrival
+        counts = self._count(name, outcome, cause)
         if outcome == Outcome.ON_TIME:
-            counts.latency = estimates.discounted(counts.latency, seconds)
-            self._histogram(name).observe(seconds)
-        else:
-            counts.misses[cause] += 1
-        age, answer, cut_off = now - inbound.arrival, inbound.answer_bytes, cause == Cause.LATE_RUNNING.word
-        self._experience.request(name, age, inbound.deadline, inbound.size, answer, outcome, inbound.run_time, cut_off)
+            first_byte = (last.first_byte or now) - inbound.arrival
+            counts.latency = estimates.discounted(counts.latency, first_byte)
+            counts.answer = max(last.received, counts.answer * 9 // 10)
+            until_end, until_first_byte, held = self._histograms(name)
+            until_end.observe(age)
+            until_first_byte.observe(first_byte)
+            held.observe(last.ran + last.streamed)
+        sizes, run_time, stream = (
+            (inbound.size, exchange.answer_bytes),
+            last.ran * last.speed,
+            last.streamed * last.speed,
+        )
+        self._experience.request(name, age, inbound.deadline, *sizes, outcome, run_time, last.cut_off, stream)
         if log.isEnabledFor(logging.DEBUG):
-            about = {
-                "host": self._context.host,
-                "request": inbound.message.id,
-                "service": name,
-                "target": inbound.target,
-            }
-            log.debug("%s after %.3f s", cause or word, seconds, extra=about)
+            about = {"host": self._context.host, "request": inbound.id, "service": name, "target": exchange.target}
+            log.debug("%s after %.3f s", cause or WORDS[outcome], age, extra=about)
 
     def demand(self, queued: int, now: float) -> Demand:
         cluster, view = self._state.cluster, self._state.view
@@ -144,9 +150,28 @@ class Accounting:
             demand.speeds[cluster.target_names[index]] = targets["speed"][index]
         return demand
 
-    def _place(self, inbound: InboundRequest) -> tuple[int, int] | None:
-        """None if its service or its target has left the cluster."""
+    def _count(self, service: str, outcome: Outcome, cause: str) -> _Counts:
+        counts, word = self._counts[service], WORDS[outcome]
+        counts.outcomes[word] += 1
+        self._counter(service, word).inc()
+        if cause:
+            counts.misses[cause] += 1
+        return counts
+
+    def _count_bytes(self, service: Service, attempt: Attempt) -> None:
+        """Count what an attempt put on the WAN, or on the LAN to another eAP's node."""
+        cluster, size = self._state.cluster, attempt.sent + (0 if service.synthetic else attempt.received)
+        if attempt.target == CLOUD_NAME:
+            link, attempt.wan_bytes = "wan", size
+        elif (at := cluster.target_index.get(attempt.target)) and cluster.nodes[at - 1].eap != self._context.host:
+            link, attempt.lan_bytes = "lan", size
+        else:
+            return
+        self._bytes[link] += size
+        metrics.FORWARDED_BYTES.labels(self._context.host, link).inc(size)
+
+    def _place(self, service: str, target: str) -> tuple[int, int] | None:
+        """None if the service or the target has left the cluster."""
         cluster = self._state.cluster
-        service = cluster.service_index.get(inbound.service.name)
-        target = cluster.target_index.get(inbound.target or "")
-        return None if service is None or target is None else (service, target)
+        row, column = cluster.service_index.get(service), cluster.target_index.get(target)
+        return None if row is None or column is None else (row, column)

@@ -14,7 +14,13 @@ class Cause(Enum):
     NO_CREDENTIALS = Outcome.FAILED, StatusCode.UNAUTHENTICATED, 401, "a valid Kais-Token is required"
     UNKNOWN_SERVICE = Outcome.FAILED, StatusCode.NOT_FOUND, 404, "no such service"
     TOO_LARGE = Outcome.FAILED, StatusCode.RESOURCE_EXHAUSTED, 413, "over the size limit"
-    STREAMING = Outcome.FAILED, StatusCode.UNIMPLEMENTED, 501, "KaiS schedules only unary calls"
+    STREAMING = (
+        Outcome.FAILED,
+        StatusCode.UNIMPLEMENTED,
+        501,
+        "only a gRPC client and a gRPC service can stream messages",
+    )
+    UNSUPPORTED = Outcome.FAILED, StatusCode.UNIMPLEMENTED, 501, "KaiS cannot pass this request on"
     HOPELESS = Outcome.SHED, StatusCode.RESOURCE_EXHAUSTED, 429, "shed, as it could not finish in time anywhere"
     OVERLOAD = Outcome.SHED, StatusCode.RESOURCE_EXHAUSTED, 429, "shed, as the service is overloaded"
     QUEUE_FULL = Outcome.SHED, StatusCode.RESOURCE_EXHAUSTED, 429, "shed, as the queue is full"
@@ -25,6 +31,9 @@ class Cause(Enum):
     NOT_SERVING = Outcome.FAILED, StatusCode.UNAVAILABLE, 503, "this eAP is starting or shutting down"
     NO_TARGET = Outcome.FAILED, StatusCode.UNAVAILABLE, 503, "nothing can serve it now"
     LOST = Outcome.FAILED, StatusCode.UNAVAILABLE, 503, "it was lost, and may have run"
+    BAD_ANSWER = Outcome.FAILED, StatusCode.INTERNAL, 502, "its replica's answer cannot be passed on"
+    IDLE = Outcome.FAILED, StatusCode.UNAVAILABLE, 504, "the stream was idle for too long"
+    DRAINED = Outcome.FAILED, StatusCode.UNAVAILABLE, 503, "the stream outlasted a drain"
     CANCELLED = Outcome.FAILED, StatusCode.CANCELLED, 499, "its client gave up"
     INTERNAL = Outcome.FAILED, StatusCode.INTERNAL, 500, "the dispatcher failed; see its log"
 

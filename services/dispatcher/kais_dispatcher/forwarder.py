@@ -1,25 +1,37 @@
 """Takes a request to an executor, and to another if that is safe, until it has an end."""
 
 import asyncio
+from contextlib import suppress
 from time import monotonic
 
-from kais.cluster.model import CLOUD_NAME
 from kais.runtime import metrics
 from kais.runtime.context import ServiceContext
 from kais.state.cluster_state import ClusterState
-from kais.transport.breaker import health_of, succeeded
+from kais.transport.breaker import health_of, is_success
+from kais.transport.events import End
+from kais.transport.link import Link
 from kais.v1 import executor_pb2 as pb
 from kais_dispatcher.accounting import Accounting
+from kais_dispatcher.attempt import Attempt
 from kais_dispatcher.causes import Cause, RefusedError
+from kais_dispatcher.exchange import Answer, Exchange, State
+from kais_dispatcher.links import Links
 from kais_dispatcher.outliers import EVERY_SERVICE, OutlierDetector
-from kais_dispatcher.request import InboundRequest
+from kais_dispatcher.relay import Relay, hear_out
 from kais_dispatcher.router import Router
-from kais_dispatcher.streams import BrokenStreamError, StreamPool
-from kais_dispatcher.wire import with_payload
 
 CONNECT_SECONDS = 1.0
 MOST_ATTEMPTS = 4
 RETRY_RESERVE, RETRIES_PER_REQUEST = 100.0, 0.2
+GRACE = 1.0  # seconds after the deadline for an executor to say how long the request ran
+CAUSES: dict[int, Cause] = {
+    pb.ENDING_COMPLETE: Cause.LATE_RETURNING,
+    pb.ENDING_FULL: Cause.QUEUE_FULL,
+    pb.ENDING_REFUSED: Cause.NO_TARGET,
+    pb.ENDING_LOST: Cause.LOST,
+    pb.ENDING_MALFORMED: Cause.BAD_ANSWER,
+    pb.ENDING_DRAINED: Cause.DRAINED,
+}
 
 
 class Forwarder:
@@ -35,86 +47,100 @@ class Forwarder:
     ) -> None:
         self._context, self._state, self._router = context, state, router
         self._accounting, self._outliers = accounting, outliers
-        self.streams = StreamPool(context)
+        self.links = Links(context, self._on_vacancy)
         self._retries = RETRY_RESERVE
 
-    async def deliver(self, inbound: InboundRequest) -> pb.ExecuteResponse:
-        """The service's own answer, or else a RefusedError."""
+    async def forward(self, exchange: Exchange) -> Answer | End:
+        """Give a whole answer, or the end of a stream that was passed on, or else raise a RefusedError.
+
+        The last attempt is left for `conclude`, so that one that is cancelled can still be heard out.
+        """
+        request = exchange.request
         self._retries = min(self._retries + RETRIES_PER_REQUEST, RETRY_RESERVE)
         while True:
-            if monotonic() >= inbound.due:
+            if monotonic() >= request.due:
                 raise RefusedError(Cause.LATE_WAITING)
-            try:
-                await self._router.route(inbound)
-                response = await self._attempt(inbound)
-            finally:
-                self._accounting.attempt_ended(inbound)
-            if response.ending == pb.ENDING_ANSWERED:
-                return response
-            if not self._may_retry(inbound, response):
-                raise _refusal(inbound, response)
+            await self._router.route(exchange)
+            attempt = exchange.attempts[-1]
+            address = self._state.executors.get(attempt.target, "")
+            if link := self.links.ready(attempt.target, address) or await self._reach(attempt.target, address):
+                usual = self._accounting.usual_answer(request.service.name)
+                result = await Relay(exchange, attempt, link, self._state.cluster.max_payload, usual).run()
+            else:
+                attempt.ending = pb.ENDING_REFUSED
+                result = End(pb.ENDING_REFUSED, self.links.problems.get(attempt.target, "it cannot be reached"))
+            if type(result) is not End or result.complete:
+                return result
+            if not self._may_retry(exchange, attempt):
+                raise _refusal(attempt, result)
+            self.conclude(exchange, monotonic())
+            exchange.move(State.WAITING)
             self._retries -= 1
             metrics.RETRIES.labels(self._context.host).inc()
 
-    def _may_retry(self, inbound: InboundRequest, response: pb.ExecuteResponse) -> bool:
-        repeatable = response.ending == pb.ENDING_LOST and inbound.service.idempotent
-        safe = response.ending == pb.ENDING_REFUSED or repeatable
-        return safe and len(inbound.tried) < MOST_ATTEMPTS and self._retries >= 1
+    async def explain_lateness(self, attempt: Attempt) -> RefusedError:
+        """Wait a little for the executor's word on an attempt that has run past its deadline."""
+        if attempt.stream is None:
+            return RefusedError(Cause.LATE_WAITING)
+        end = None
+        with suppress(TimeoutError):
+            async with asyncio.timeout(GRACE):
+                end = await hear_out(attempt, attempt.stream)
+        if end and (refusal := _refusal(attempt, end)).cause.outcome == Cause.LATE.outcome:
+            return refusal
+        began = end is None and attempt.status is not None
+        return RefusedError(Cause.LATE_RETURNING, f"from {attempt.target}") if began else RefusedError(Cause.LATE)
 
-    async def _attempt(self, inbound: InboundRequest) -> pb.ExecuteResponse:
-        target, outliers = inbound.target or CLOUD_NAME, self._outliers
-        address, timeout = self._state.executors.get(target), min(CONNECT_SECONDS, inbound.due - monotonic())
-        if not (address and (channel := await self.streams.reach(target, address, timeout))):
-            outliers.trip(EVERY_SERVICE, target, monotonic())
-            return pb.ExecuteResponse(ending=pb.ENDING_REFUSED, detail="it cannot be reached")
-        sent = monotonic()
-        inbound.message.deadline = inbound.due - sent
-        try:
-            response = await self.streams.exchange(channel, with_payload(inbound.message, inbound.payload))
-        except BrokenStreamError as error:
-            self._accounting.carried(inbound, None)
-            outliers.trip(EVERY_SERVICE, target, monotonic())
-            return pb.ExecuteResponse(ending=pb.ENDING_LOST, detail=str(error))
-        except asyncio.CancelledError:
-            self._given_up(inbound, target, monotonic())
-            raise
-        inbound.answer = response.payload
-        self._learn(inbound, target, response, sent, monotonic())
-        return response
-
-    def _given_up(self, inbound: InboundRequest, target: str, now: float) -> None:
-        """Silence until past the deadline counts as one failure only, as it may be just the link that is full."""
-        self._accounting.carried(inbound, None)
-        self._outliers.note_health(EVERY_SERVICE, target, False if now >= inbound.due else None, now)
-        self._outliers.note_health(inbound.service.name, target, None, now)
-
-    def _learn(
-        self, inbound: InboundRequest, target: str, response: pb.ExecuteResponse, sent: float, now: float
-    ) -> None:
-        name, accounting, outliers = inbound.service.name, self._accounting, self._outliers
-        accounting.carried(inbound, response)
-        outliers.note_health(EVERY_SERVICE, target, True, now)
-        if response.ending == pb.ENDING_REFUSED:
-            outliers.trip(name, target, now)
+    def conclude(self, exchange: Exchange, now: float) -> None:
+        """Close the last attempt, if it is not over, and let the estimates, the breakers and the metrics observe it."""
+        attempt, service = exchange.last, exchange.request.service
+        if attempt is None or attempt.over:
             return
-        if response.HasField("started"):
-            # The clocks differ, so the time outside the executor is taken to be half on the way there.
-            inbound.started = sent + max(now - sent - response.held, 0.0) / 2 + response.started
-            inbound.finished = inbound.started + response.ran
-            cut_off = response.ending == pb.ENDING_LATE
-            if succeeded(response) or (cut_off and not outliers.suspects(name, target)):
-                accounting.ran(inbound, response.ran, cut_off, now)
-        expected = inbound.message.expected if accounting.has_answered(name) else 0.0
-        outliers.note_health(name, target, health_of(response, expected), now)
+        stream, attempt.stream, attempt.over = attempt.stream, None, True
+        if stream:
+            stream.close()
+        if attempt.first_byte and not attempt.ending:  # its stream was ended here, and its executor could not say when
+            attempt.streamed = now - attempt.first_byte
+        answered = attempt.ending == pb.ENDING_COMPLETE or bool(attempt.first_byte and not attempt.ending)
+        if stream or attempt.ending:
+            self._note_health(exchange, attempt, reached=stream is not None, answered=answered, now=now)
+        if attempt.cut_off:
+            telling = not self._outliers.suspects(service.name, attempt.target)
+        else:
+            telling = answered and attempt.started is not None and is_success(attempt.status or 0)
+        self._accounting.observe(service, attempt, telling, now)
+
+    def _note_health(self, exchange: Exchange, attempt: Attempt, reached: bool, answered: bool, now: float) -> None:
+        name, target, outliers = exchange.request.service.name, attempt.target, self._outliers
+        if not reached or (attempt.ending == pb.ENDING_LOST and attempt.started is None):  # the link has failed
+            outliers.trip(EVERY_SERVICE, target, now)
+        elif not (attempt.ending or attempt.status is not None):
+            # Silence until past the deadline counts as one failure only, as it may be just the link that is full.
+            outliers.note_health(EVERY_SERVICE, target, False if now >= exchange.request.due else None, now)
+            outliers.note_health(name, target, None, now)
+        else:
+            outliers.note_health(EVERY_SERVICE, target, True, now)
+            if attempt.ending == pb.ENDING_REFUSED:
+                outliers.trip(name, target, now)
+                return
+            ending = pb.ENDING_COMPLETE if answered else attempt.ending
+            expected = attempt.expected if self._accounting.has_answered(name) else 0.0
+            outliers.note_health(name, target, health_of(ending, attempt.status or 0, attempt.ran, expected), now)
+
+    async def _reach(self, target: str, address: str) -> Link | None:
+        return await self.links.reach(target, address, CONNECT_SECONDS) if address else None
+
+    def _may_retry(self, exchange: Exchange, attempt: Attempt) -> bool:
+        repeatable = attempt.ending == pb.ENDING_LOST and exchange.request.service.idempotent
+        safe = not attempt.committed and (attempt.ending == pb.ENDING_REFUSED or repeatable)
+        return safe and len(exchange.attempts) < MOST_ATTEMPTS and self._retries >= 1
+
+    def _on_vacancy(self, service: str, target: str, others: int) -> None:
+        self._accounting.vacated(service, target, others)
+        if self._router.held:
+            self._router.offer_soon()
 
 
-def _refusal(inbound: InboundRequest, response: pb.ExecuteResponse) -> RefusedError:
-    causes = {
-        pb.ENDING_LATE: Cause.LATE_RUNNING if response.HasField("started") else Cause.LATE_WAITING,
-        pb.ENDING_FULL: Cause.QUEUE_FULL,
-        pb.ENDING_REFUSED: Cause.NO_TARGET,
-        pb.ENDING_LOST: Cause.LOST,
-        pb.ENDING_TOO_LARGE: Cause.TOO_LARGE,
-    }
-    where = f"at {inbound.target}, {response.detail}" if response.detail else f"at {inbound.target}"
-    return RefusedError(causes.get(response.ending, Cause.LOST), where)
+def _refusal(attempt: Attempt, end: End) -> RefusedError:
+    cause = CAUSES.get(end.ending) or (Cause.LATE_RUNNING if attempt.started else Cause.LATE_WAITING)
+    return RefusedError(cause, f"at {attempt.target}, {end.detail}" if end.detail else f"at {attempt.target}")

@@ -15,9 +15,9 @@ from kais.state.cluster_state import ClusterState
 from kais.transport import receipt
 from kais_dispatcher.accounting import Accounting
 from kais_dispatcher.causes import Cause, RefusedError
+from kais_dispatcher.exchange import Exchange
 from kais_dispatcher.outliers import OutlierDetector
 from kais_dispatcher.policy import LivePolicy
-from kais_dispatcher.request import InboundRequest
 from kais_dispatcher.shedding import OVERLOADED, LoadShedder
 
 MOST_HELD = 512
@@ -34,7 +34,7 @@ class _Held:
     due: float
     cpu: float
     expected: float
-    inbound: InboundRequest
+    exchange: Exchange
     turn: asyncio.Future[RefusedError | None]
 
 
@@ -46,19 +46,19 @@ class Router:
     ) -> None:
         self.held: list[_Held] = []
         self._state, self._policy, self._accounting, self._outliers = state, policy, accounting, outliers
-        self._shedder, self._quota = LoadShedder(), Quota(MOST_HELD, state.cluster.max_payload)
+        self._shedder, self._quota = LoadShedder(), Quota(MOST_HELD)
         self._offer_due = False
 
-    async def route(self, inbound: InboundRequest) -> None:
-        """Return once the request has a target, and is counted as sent there."""
+    async def route(self, exchange: Exchange) -> None:
+        """Return once the request has a new attempt, which is counted as sent to its target."""
         if self.held or self._policy.dispatch.batched:
-            self._offer_soon()
-        elif self._decide(inbound, monotonic()):
+            self.offer_soon()
+        elif self._decide(exchange, monotonic()):
             return
-        await self._hold(inbound)
+        await self._hold(exchange)
 
     def offer(self) -> None:
-        """Ask again about all that is held: at each arrival, and each slot."""
+        """Ask again about all that is held: at each arrival, each slot, and each vacancy."""
         self._offer_due, now = False, monotonic()
         waiting = [entry for entry in self.held if not entry.turn.done() and entry.due > now]
         if self._policy.dispatch.batched:
@@ -66,47 +66,45 @@ class Router:
             return
         turnaround = self._state.view.services.turnaround.tolist()
         for entry in waiting:
-            entry.service = self._state.cluster.service_index.get(entry.inbound.service.name, 0)
+            entry.service = self._state.cluster.service_index.get(entry.exchange.request.service.name, 0)
         while waiting:
             entry = waiting.pop(next_to_dispatch(self._policy.dequeue, waiting, turnaround, now))
             try:
-                if self._decide(entry.inbound, now):
+                if self._decide(entry.exchange, now):
                     entry.turn.set_result(None)
             except RefusedError as refusal:
                 entry.turn.set_result(refusal)
 
-    async def _hold(self, inbound: InboundRequest) -> None:
-        if not self._quota.acquire(inbound.service.name, inbound.size):
+    async def _hold(self, exchange: Exchange) -> None:
+        inbound = exchange.request
+        if not self._quota.acquire(inbound.service.name):
             raise RefusedError(Cause.QUEUE_FULL)
-        entry = _Held(0, inbound.arrival, inbound.due, 0.0, 0.0, inbound, asyncio.get_running_loop().create_future())
+        entry = _Held(0, inbound.arrival, inbound.due, 0.0, 0.0, exchange, asyncio.get_running_loop().create_future())
         self.held.append(entry)
         try:
-            async with asyncio.timeout(inbound.due - monotonic()):
-                refusal = await entry.turn
-        except TimeoutError:
-            refusal = RefusedError(Cause.LATE_WAITING)
+            refusal = await entry.turn
         finally:
             self.held.remove(entry)
-            self._quota.release(inbound.service.name, inbound.size)
+            self._quota.release(inbound.service.name)
         if refusal:
             raise refusal
 
-    def _offer_soon(self) -> None:
+    def offer_soon(self) -> None:
         if not self._offer_due:
             self._offer_due = True
             asyncio.get_running_loop().call_soon(self.offer)
 
-    def _decide(self, inbound: InboundRequest, now: float) -> bool:
-        view, dispatch, name = self._state.view, self._policy.dispatch, inbound.service.name
-        request = self._request(inbound, now)
-        with self._outliers.hiding(view, self._state.cluster, name, now, inbound.tried) as hidden:
-            if not self._has_target(inbound, request, hidden, now):
+    def _decide(self, exchange: Exchange, now: float) -> bool:
+        view, dispatch, name = self._state.view, self._policy.dispatch, exchange.request.service.name
+        request = self._request(exchange, now)
+        with self._outliers.hiding(view, self._state.cluster, name, now, exchange.tried) as hidden:
+            if not self._has_target(exchange, request, hidden, now):
                 return False
             if dispatch.overload_guard:
                 target = self._shedder.choose(dispatch, view, name, request, now)
             else:
                 target = dispatch.choose(view, request, now)
-        return self._follow(inbound, request, int(target), now)
+        return self._follow(exchange, request, int(target), now)
 
     def _assign(self, waiting: list[_Held], now: float) -> None:
         view, asked = self._state.view, {}
@@ -114,30 +112,31 @@ class Router:
             hidden: dict[str, list[int]] = {}
             for entry in waiting:
                 try:
-                    request, name = self._request(entry.inbound, now), entry.inbound.service.name
+                    request, name = self._request(entry.exchange, now), entry.exchange.request.service.name
                     if name not in hidden:
                         hidden[name] = hiding.enter_context(self._outliers.hiding(view, self._state.cluster, name, now))
-                    if self._has_target(entry.inbound, request, hidden[name], now):
+                    if self._has_target(entry.exchange, request, hidden[name], now):
                         asked[entry] = request
                 except RefusedError as refusal:
                     entry.turn.set_result(refusal)
             targets = self._policy.dispatch.assign(view, list(asked.values()), now) if asked else []
         for (entry, request), target in zip(asked.items(), targets, strict=True):
             try:
-                if self._follow(entry.inbound, request, int(target), now):
+                if self._follow(entry.exchange, request, int(target), now):
                     entry.turn.set_result(None)
             except RefusedError as refusal:
                 entry.turn.set_result(refusal)
 
-    def _request(self, inbound: InboundRequest, now: float) -> Request:
-        if inbound.service.name not in self._state.cluster.service_index:
+    def _request(self, exchange: Exchange, now: float) -> Request:
+        if exchange.request.service.name not in self._state.cluster.service_index:
             raise RefusedError(Cause.UNKNOWN_SERVICE, "it has just been removed")
-        return self._accounting.request_of(inbound, now, behind=max(len(self.held) - 1, 0))
+        return self._accounting.request_of(exchange.request, now, behind=max(len(self.held) - 1, 0))
 
-    def _has_target(self, inbound: InboundRequest, request: Request, hidden: list[int], now: float) -> bool:
+    def _has_target(self, exchange: Exchange, request: Request, hidden: list[int], now: float) -> bool:
         """Where its replicas are only on unresponsive targets, a request waits a moment for their next report."""
+        inbound = exchange.request
         if inbound.wants == receipt.EXPLAIN:
-            inbound.candidates = self._explain(request, hidden, now)
+            exchange.candidates = self._explain(request, hidden, now)
         view = self._state.view
         if allowed(view, request.service, CLOUD) or mask(view, request.service).any():
             return True
@@ -146,14 +145,14 @@ class Router:
             return False
         raise RefusedError(Cause.NO_TARGET, f"{inbound.service.name} has no ready replica within reach")
 
-    def _follow(self, inbound: InboundRequest, request: Request, target: int, now: float) -> bool:
+    def _follow(self, exchange: Exchange, request: Request, target: int, now: float) -> bool:
         if target == HOLD:
             return False
         if target in (SHED, OVERLOADED):
             self._accounting.shed(request)
             raise RefusedError(Cause.HOPELESS if target == SHED else Cause.OVERLOAD)
-        self._accounting.sent(inbound, request, target, now)
-        self._outliers.note_sent(inbound.service.name, inbound.target or "", now, request.deadline)
+        exchange.attempt(attempt := self._accounting.sent(exchange.request, request, target, now))
+        self._outliers.note_sent(exchange.request.service.name, attempt.target, now, request.deadline)
         return True
 
     def _explain(self, request: Request, hidden: list[int], now: float) -> tuple[receipt.Candidate, ...]:

@@ -8,10 +8,10 @@ from google.protobuf.message import Message
 LENGTH_DELIMITED = 2
 
 
-def with_payload(message: Message, payload: bytes) -> bytes:
-    """The message's bytes, as if its field `payload` were set. On the wire, fields may come in any order."""
+def before_payload(message: Message, size: int) -> bytes:
+    """Give the message's bytes up to those of a field `payload` of that size. Fields may come in any order."""
     tag = message.DESCRIPTOR.fields_by_name["payload"].number << 3 | LENGTH_DELIMITED
-    return b"".join((message.SerializeToString(), _varints(tag, len(payload)), payload))
+    return message.SerializeToString() + _varints(tag, size)
 
 
 def _varints(*numbers: int) -> bytearray:

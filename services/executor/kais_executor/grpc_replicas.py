@@ -1,142 +1,107 @@
-"""Calls replicas that speak gRPC. Messages pass as bytes, so no schema is needed."""
+"""Calls replicas that speak gRPC. A call of any kind passes as bytes, so no schema is needed."""
 
 import asyncio
-from collections.abc import Awaitable, Collection
-from typing import Any
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 
-import grpc
+from kais.transport import grpc_wire
+from kais.transport.events import AnswerHead, End, RequestHead, lost
+from kais.transport.headers import REQUEST_ID, Fields, as_fields, metadata
+from kais.transport.http2 import Http2Connection, Http2Stream
+from kais.v1.executor_pb2 import ENDING_REFUSED, KIND_CALL
+from kais_executor.connections import CONNECT_SECONDS, connect
 
-from kais.runtime.tasks import Tasks, is_cancelling
-from kais.transport.channels import connect
-from kais.transport.headers import from_grpc, to_grpc
-from kais.transport.options import MOST_METADATA, plain_channel_options
-from kais.transport.receipt import REQUEST_ID
-from kais.v1.executor_pb2 import (
-    ENDING_ANSWERED,
-    ENDING_LATE,
-    ENDING_LOST,
-    ENDING_REFUSED,
-    ENDING_TOO_LARGE,
-    ExecuteRequest,
-    ExecuteResponse,
-)
-
-STATUS_SECONDS = 1.0  # a unary method's status follows its message at once
-CONNECT_SECONDS = CLOSE_SECONDS = 2.0
-DEADLINE_SLACK = 0.01  # gRPC rounds a deadline
-PROOF = 100  # answers of one message, in a row, after which a method is taken to be unary
-MOST_METHODS = 256  # remembered for each replica
+UNAVAILABLE = b"14"
+LAST_STREAM = 2**31 - 1024  # a connection runs out of numbers
 
 
 class GrpcReplicas:
-    """Keeps a channel to each gRPC replica, and makes calls on it."""
+    """Keeps a connection to each gRPC replica, or several where it limits the calls on one."""
 
     def __init__(self) -> None:
-        self._replicas: dict[str, _Replica] = {}
-        self._closing = Tasks()
+        self._connections: defaultdict[str, list[Http2Connection]] = defaultdict(list)
+        self._connecting: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     def keep_only(self, addresses: Collection[str]) -> None:
-        for address in self._replicas.keys() - addresses:
-            self._closing.spawn(self._replicas.pop(address).channel.close(CLOSE_SECONDS))
+        for address in self._connections.keys() - addresses:
+            self._connecting.pop(address, None)
+            for connection in self._connections.pop(address):
+                connection.retire()
 
-    async def close(self) -> None:
-        self.keep_only(())
-        await self._closing.wait(2 * CLOSE_SECONDS)
+    async def call(
+        self, address: str, request: RequestHead, first: Sequence[bytes], end: End | None, seconds: float
+    ) -> "_Call":
+        """Send the head, the `first` pieces of the body and perhaps its end. An OSError says that none was sent."""
+        connection = self._with_room(address) or await self._connect(address)
+        fields: Fields = [(b":method", b"POST"), (b":scheme", b"http"), (b":path", request.path)]
+        fields += (b":authority", address.encode()), (b"te", b"trailers"), (b"content-type", grpc_wire.CONTENT_TYPE)
+        if request.kind != KIND_CALL and not request.open:
+            fields.append((b"grpc-timeout", grpc_wire.write_timeout(seconds)))
+        elif request.timeout is not None:
+            fields.append((b"grpc-timeout", grpc_wire.write_timeout(request.timeout - request.deadline + seconds)))
+        call = _Call(connection, connection.h2.get_next_available_stream_id())
+        call.send_fields([*fields, *as_fields(request.headers), (REQUEST_ID, request.id.encode())])
+        call.send(*first, *([end] if end and request.size == sum(map(len, first)) else []))
+        return call
 
-    async def call(self, address: str, request: ExecuteRequest, deadline: float, limit: int) -> ExecuteResponse:
-        if address not in self._replicas:
-            self._replicas[address] = _Replica(address, limit)
-        channel, method = self._replicas[address].channel, self._replicas[address].method(request.path)
-        if not await connect(channel, CONNECT_SECONDS):
-            return ExecuteResponse(ending=ENDING_REFUSED, detail="its replica accepts no connection")
-        call, answer = method.start(request, deadline)
-        try:
-            if (payload := await method.watch(answer)) is None:
-                detail = f"{request.path} streams its answer, and KaiS schedules only unary calls"
-                return ExecuteResponse(
-                    ending=ENDING_ANSWERED, status=_number(grpc.StatusCode.UNIMPLEMENTED), detail=detail
-                )
-            headers, trailers = await call.initial_metadata(), await call.trailing_metadata()
-            return ExecuteResponse(
-                ending=ENDING_ANSWERED, payload=payload, headers=from_grpc(headers), trailers=from_grpc(trailers)
-            )
-        except grpc.aio.AioRpcError as error:
-            return _failure(error, channel, (call.time_remaining() or 0.0) < DEADLINE_SLACK, limit)
-        except asyncio.CancelledError:
-            if is_cancelling():
+    def _with_room(self, address: str) -> Http2Connection | None:
+        for connection in self._connections[address]:
+            h2 = connection.h2
+            if h2.highest_outbound_stream_id > LAST_STREAM:
+                connection.retire()
+            if len(connection.streams) < h2.remote_settings.max_concurrent_streams and not (
+                connection.closed or connection.retiring
+            ):
+                return connection
+        return None
+
+    async def _connect(self, address: str) -> Http2Connection:
+        async with asyncio.timeout(CONNECT_SECONDS), self._connecting[address]:
+            if connection := self._with_room(address):
+                return connection
+            connection = await connect(address, Http2Connection)
+            try:
+                await connection.greeted.wait()
+            except asyncio.CancelledError:
+                connection.close()
                 raise
-            return ExecuteResponse(ending=ENDING_LOST, detail="its replica was removed")
-        finally:
-            call.cancel()
+            if connection.closed or connection.retiring or not connection.h2.remote_settings.max_concurrent_streams:
+                connection.close()
+                raise ConnectionResetError
+            self._connections[address] = [*(each for each in self._connections[address] if not each.closed), connection]
+            return connection
 
 
-class _Replica:
-    def __init__(self, address: str, limit: int) -> None:
-        options = [*plain_channel_options(limit), ("grpc.max_metadata_size", MOST_METADATA)]
-        self.channel = grpc.aio.insecure_channel(f"dns:///{address}", options)
-        self._methods: dict[str, _Method] = {}
+class _Call(Http2Stream):
+    """Holds one call to a replica."""
 
-    def method(self, path: str) -> "_Method":
-        if path not in self._methods:
-            if len(self._methods) >= MOST_METHODS:
-                self._methods.clear()
-            self._methods[path] = _Method(self.channel, path)
-        return self._methods[path]
+    _answered = False
 
+    def on_fields(self, fields: Fields, last: bool) -> None:
+        block, special = metadata(fields)
+        if not self._answered:
+            self._answered = True
+            if special.get(b":status") != b"200":
+                self.put(lost("its replica did not answer in gRPC"))
+            self.put(AnswerHead(0, headers=b"" if last else block))
+        if last and (code := special.get(b"grpc-status", b"")).isdigit() and len(code) < 3:
+            stopped = code == UNAVAILABLE and self.connection.retiring  # by gRPC itself, and not by the service
+            self.put(lost("its replica broke off") if stopped else End(trailers=block, status=int(code)))
 
-class _Method:
-    """A unary call is the cheaper, but on a stream it hangs. So a method is first called as a stream."""
+    def on_end(self) -> None:
+        self.put(lost("its replica gave no status"))
 
-    def __init__(self, channel: grpc.aio.Channel, path: str) -> None:
-        self._unary: grpc.aio.UnaryUnaryMultiCallable = channel.unary_unary(path)
-        self._stream: grpc.aio.UnaryStreamMultiCallable = channel.unary_stream(path)
-        self._proof = 0
+    def on_reset(self, refused: bool) -> None:
+        unrun = refused and not self._answered
+        self.cut(End(ENDING_REFUSED, "its replica takes no new call") if unrun else lost("its replica broke off"))
 
-    def start(self, request: ExecuteRequest, deadline: float) -> tuple[Any, Awaitable[bytes | None]]:
-        """The call, and its only message."""
-        metadata = (*to_grpc(request.headers), (REQUEST_ID, request.id))
-        if self._proof >= PROOF:
-            return (call := self._unary(request.payload, timeout=deadline, metadata=metadata)), call
-        return (stream := self._stream(request.payload, timeout=deadline, metadata=metadata)), _only_message(stream)
+    def _send_piece(self, piece: bytes) -> None:
+        if self.outbox and type(self.outbox[0]) is End:
+            self.outbox.popleft()
+            self.finished = True
+        self.connection.h2.send_data(self.number, piece, self.finished)
 
-    async def watch(self, answer: Awaitable[bytes | None]) -> bytes | None:
-        """Any other end than one message, a hang above all, puts the method in doubt again."""
-        message = None
-        try:
-            return (message := await answer)
-        finally:
-            self._proof = 0 if message is None else self._proof + 1
-
-
-async def _only_message(call: grpc.aio.UnaryStreamCall) -> bytes | None:
-    """None if the method gives no message, several, or one and then no status."""
-    first = await call.read()
-    if not isinstance(first, bytes):
-        return None
-    try:
-        async with asyncio.timeout(STATUS_SECONDS):
-            return first if await call.read() is grpc.aio.EOF else None
-    except TimeoutError:
-        return None
-
-
-def _failure(error: grpc.aio.AioRpcError, channel: grpc.aio.Channel, overdue: bool, limit: int) -> ExecuteResponse:
-    """Tell what gRPC itself raised from what the service answered."""
-    code, detail = error.code(), error.details() or ""
-    if overdue and code in (grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.CANCELLED):
-        return ExecuteResponse(ending=ENDING_LATE)
-    if code == grpc.StatusCode.UNAVAILABLE and channel.get_state() != grpc.ChannelConnectivity.READY:
-        return ExecuteResponse(ending=ENDING_LOST, detail="its replica broke off")
-    if code == grpc.StatusCode.RESOURCE_EXHAUSTED and "CLIENT: Received message larger than max" in detail:
-        return ExecuteResponse(ending=ENDING_TOO_LARGE, detail=f"its answer is over the limit of {limit} bytes")
-    return ExecuteResponse(
-        ending=ENDING_ANSWERED,
-        status=_number(code),
-        detail=detail,
-        headers=from_grpc(error.initial_metadata()),
-        trailers=from_grpc(error.trailing_metadata()),
-    )
-
-
-def _number(code: grpc.StatusCode) -> int:
-    return code.value[0]
+    def _send_end(self, end: End) -> None:
+        self.finished = True
+        self.connection.h2.end_stream(self.number)
+        self.connection.flush_soon()

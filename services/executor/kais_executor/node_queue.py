@@ -1,11 +1,11 @@
 """Keeps the queue Ψ′ and the replicas of one node, or of the cloud. The time is an argument."""
 
 import asyncio
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from kais.cluster.model import CLOUD_NAME, Cluster
 from kais.runtime.quota import Quota
-from kais.scheduling.dequeue import POLE_WIDTH, Dequeue, Strategy, next_to_start
+from kais.scheduling.dequeue import POLE_WIDTH, Dequeue, Strategy, admits, next_to_start
 from kais.scheduling.estimates import discounted, smoothed, time_left
 from kais.scheduling.view import UNLIMITED
 from kais.v1.executor_pb2 import ReplicaAddress
@@ -19,12 +19,19 @@ LONG_QUEUE = 16  # requests that wait for one service
 class NodeQueue:
     """Admits requests, and starts each one when a replica has a slot and its CPU is free."""
 
-    def __init__(self, cluster: Cluster, host: str, strategy: Strategy, now: float) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        host: str,
+        strategy: Strategy,
+        now: float,
+        on_vacancy: Callable[[Pool], None] = lambda _: None,
+    ) -> None:
         self.pools: dict[str, Pool] = {}
         self.waiting: list[Job] = []
         self.running = 0
-        self._host, self._strategy = host, strategy
-        self._quota = Quota(MOST_WAITING, cluster.max_payload)
+        self._host, self._strategy, self._on_vacancy = host, strategy, on_vacancy
+        self._quota = Quota(MOST_WAITING)
         self._listed: Sequence[ReplicaAddress] = ()
         self._mean_run_times: list[float] = []  # by service: the discounted run time here
         self._cores = self._cpu_used = self._utilisation = 0.0
@@ -67,21 +74,21 @@ class NodeQueue:
     def replicas(self) -> Iterable[Replica]:
         return (replica for pool in self.pools.values() for replica in pool.replicas.values())
 
-    def drain(self, service: str, replica_id: str) -> Replica | None:
+    def drain(self, service: str, replica_id: str, now: float) -> Replica | None:
         """The replica with that id, or else the service's least busy one; of equals, one that fails."""
         for name, pool in self.pools.items():
             chosen = pool.replicas.get(replica_id)
             if not replica_id and name == service:
                 chosen = min(pool.ready, key=lambda replica: (replica.running, -replica.breaker.failures), default=None)
             if chosen:
-                chosen.draining = True
+                chosen.draining_since = chosen.draining_since if chosen.draining else now
                 pool.release_drained()
                 return chosen
         return None
 
     def admit(self, job: Job) -> bool:
         """Count a request from now until `forget`, if there is room for it."""
-        if not self._quota.acquire(job.pool.service.name, job.size):
+        if not self._quota.acquire(job.pool.service.name):
             return False
         job.pool.jobs.add(job)
         return True
@@ -99,15 +106,18 @@ class NodeQueue:
         """The job leaves its link, the queue or its replica, however it ended."""
         pool, job.ended = job.pool, now
         if job.replica is None or job.started is None:
-            self._quota.release(pool.service.name, job.size)
+            self._quota.release(pool.service.name)
             if job in self.waiting:
                 self.waiting.remove(job)
         else:
+            was_full = not admits(job.cpu, self._cores - self._cpu_used, pool.slots - job.replica.running)
             job.replica.running -= 1
             self.running -= 1
             self._cpu_used = self._cpu_used - job.cpu if self.running else 0.0
             pool.busy += now - job.started
             self._start_all(now)
+            if was_full and admits(job.cpu, self._cores - self._cpu_used, pool.free_slots(now)):
+                self._on_vacancy(pool)
         pool.release_drained()
 
     def forget(self, job: Job) -> None:
@@ -159,7 +169,7 @@ class NodeQueue:
         job.replica.breaker.note_sent(now, job.due - now)
         self.running += 1
         self._cpu_used += job.cpu
-        self._quota.release(job.pool.service.name, job.size)
+        self._quota.release(job.pool.service.name)
         self._wake(job)
 
     def _wake(self, job: Job) -> None:
@@ -181,10 +191,12 @@ def _report(pool: Pool, load: Load, now: float) -> None:
         if job.ended is not None:
             work = 0.0
         elif job.started is None:
-            work = job.expected
+            work = job.expected_hold
             load.queued += 1
         else:
-            work = max(min(time_left(job.expected, now - job.started), job.due - now), 0.0)
+            work = time_left(job.expected_hold, now - job.started)
+            if not job.streaming:  # it is cut off unless it has answered by then
+                work = min(work, max(job.due - now, 0.0) + job.expected_hold - job.expected)
             entry.busy += now - job.started
         entry.requests[job.eap] += 1
         entry.work += work

@@ -4,6 +4,7 @@ import asyncio
 from dataclasses import dataclass, field
 
 from kais.cluster.model import Service
+from kais.runtime.budget import Lease
 from kais.transport.breaker import Breaker
 
 
@@ -14,9 +15,13 @@ class Replica:
     id: str
     address: str = ""  # empty until it is ready
     running: int = 0
-    draining: bool = False
+    draining_since: float | None = None
     drained: asyncio.Event = field(default_factory=asyncio.Event)
     breaker: Breaker = field(default_factory=Breaker)
+
+    @property
+    def draining(self) -> bool:
+        return self.draining_since is not None
 
 
 @dataclass(eq=False, slots=True)
@@ -30,12 +35,16 @@ class Job:
     expected: float
     pool: "Pool"
     eap: str
-    size: int
+    received: float
+    expected_hold: float  # `expected`, and then for as long as its answer streams
+    room: Lease | None = None  # for its payload
     replica: Replica | None = None
     shed: bool = False
     started: float | None = None
+    streaming: float | None = None  # since its first byte
     ended: float | None = None  # it has left its queue or its replica, and may be on its way back
     turn: asyncio.Future[None] | None = None  # while it waits in the queue
+    timer: asyncio.Timeout | None = None  # for its deadline, and then for the end of a drain
 
 
 @dataclass(eq=False)
@@ -51,7 +60,7 @@ class Pool:
 
     @property
     def ready(self) -> list[Replica]:
-        return [replica for replica in self.replicas.values() if replica.address and not replica.draining]
+        return [replica for replica in self.replicas.values() if replica.address and replica.draining_since is None]
 
     def usable(self, now: float) -> list[Replica]:
         """The last replica to drain serves what is already here, and one that fails is used if all do."""

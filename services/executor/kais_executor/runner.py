@@ -2,20 +2,23 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from time import monotonic
 
 from kais.policies.interfaces import Context
 from kais.runtime import metrics
+from kais.runtime.budget import FIRST_WINDOW, Budgets, Lease
 from kais.runtime.context import ServiceContext
-from kais.transport.breaker import health_of, succeeded
+from kais.transport.breaker import health_of, is_success
+from kais.transport.events import End, RequestHead, lost
 from kais.v1 import executor_pb2 as pb
 from kais.v1.state_pb2 import Load
 from kais_executor.grpc_replicas import GrpcReplicas
 from kais_executor.http_replicas import HttpReplicas
 from kais_executor.node_queue import NodeQueue
-from kais_executor.pool import Job
+from kais_executor.pool import Job, Pool
+from kais_executor.relay import Caller, Relay
 
 log = logging.getLogger(__name__)
 
@@ -23,92 +26,120 @@ log = logging.getLogger(__name__)
 class Runner:
     """Runs requests on this host's replicas. `execute` is `admit`, `run` and `release` in turn."""
 
-    def __init__(self, context: ServiceContext) -> None:
+    def __init__(self, context: ServiceContext, on_vacancy: Callable[[Pool], None]) -> None:
         dequeue = context.policy.make_dequeue(Context(context.cluster, on_failure=metrics.count_fallback))
-        self.queue = NodeQueue(context.cluster, context.host, dequeue, monotonic())
-        self.draining = False
-        self._context, self._grpc = context, GrpcReplicas()
+        self.queue = NodeQueue(context.cluster, context.host, dequeue, monotonic(), on_vacancy)
+        self.budgets = Budgets(context)
+        self.draining_since: float | None = None
+        self._host, self._grpc, self._http = context.host, GrpcReplicas(), HttpReplicas()
         self._runs = cache(partial(metrics.RUNS.labels, context.host))
         self._run_seconds = cache(partial(metrics.RUN_SECONDS.labels, context.host))
         context.subscribe(lambda cluster: self.queue.use_cluster(cluster, monotonic()))
 
-    async def start(self) -> None:
-        self._http = HttpReplicas()
-
-    async def stop(self) -> None:
-        await self._http.close()
-        await self._grpc.close()
-
     def set_replicas(self, replicas: Sequence[pb.ReplicaAddress]) -> None:
         self.queue.set_replicas(replicas, monotonic())
-        self._grpc.keep_only({replica.address for replica in replicas})
+        for protocol in self._grpc, self._http:
+            protocol.keep_only({replica.address for replica in replicas})
 
     def load(self) -> Load:
         load = self.queue.load(monotonic())
-        load.draining = self.draining
+        load.draining = self.draining_since is not None
         return load
 
-    async def execute(self, request: pb.ExecuteRequest) -> pb.ExecuteResponse:
-        if not isinstance(admitted := self.admit(request), Job):
-            return admitted
-        try:
-            return await self.run(admitted, request)
-        finally:
-            self.release(admitted)
+    async def sweep(self) -> None:
+        """Close idle connections, and end the streams that have outlasted their service's `drain`."""
+        self._http.close_idle()
+        now = monotonic()
+        for pool in self.queue.pools.values():
+            for job in pool.jobs:
+                if job.streaming and job.replica and job.timer and not job.timer.expired():
+                    since = min(self.draining_since or now, job.replica.draining_since or now)
+                    if now - since > pool.service.drain:
+                        job.timer.reschedule(0.0)
 
-    def admit(self, request: pb.ExecuteRequest) -> Job | pb.ExecuteResponse:
+    async def execute(self, eap: str, request: RequestHead, caller: Caller) -> None:
+        if type(admitted := self.admit(eap, request)) is End:
+            caller.send(admitted)
+            return
+        try:
+            await self.run(admitted, request, caller)  # type: ignore[arg-type]
+        finally:
+            self.release(admitted)  # type: ignore[arg-type]
+
+    def admit(self, eap: str, request: RequestHead) -> Job | End:
         """Give a job, which counts in the load until it is released, or else the refusal."""
         now, pool = monotonic(), self.queue.pools.get(request.service)
-        if self.draining or pool is None or not pool.ready:
-            detail = "it is shutting down" if self.draining else "it has no ready replica"
-            return pb.ExecuteResponse(ending=pb.ENDING_REFUSED, detail=detail)
-        due, size = now + request.deadline, len(request.payload)
-        job = Job(pool.index, now, due, pool.service.cpu, request.expected, pool, request.eap, size)
-        return job if self.queue.admit(job) else pb.ExecuteResponse(ending=pb.ENDING_FULL, detail="its queue is full")
+        if self.draining_since or pool is None or not pool.ready:
+            return End(pb.ENDING_REFUSED, "it is shutting down" if self.draining_since else "it has no ready replica")
+        due, room = now + request.deadline, Lease(self.budgets.requests, request.service)
+        job = Job(pool.index, now, due, pool.service.cpu, request.expected, pool, eap, now, request.expected_hold, room)
+        if room.take(len(request.headers) + request.size + FIRST_WINDOW) and self.queue.admit(job):
+            return job
+        room.close()
+        return End(pb.ENDING_FULL, "its queue is full")
 
-    async def run(self, job: Job, request: pb.ExecuteRequest) -> pb.ExecuteResponse:
-        admitted_at = job.queued_at
-        try:
-            async with asyncio.timeout(job.due - monotonic()):
-                response = await self._call_replica(job, request)
-        except TimeoutError:
-            response = pb.ExecuteResponse(ending=pb.ENDING_LATE)
-        except Exception:
-            log.exception("a request could not be passed on", extra={"request": request.id})
-            response = pb.ExecuteResponse(ending=pb.ENDING_LOST, detail="it could not be passed to its replica")
-        self._end(job, response)
-        if job.started is not None:
-            response.started = job.started - admitted_at
-        return response
+    async def run(self, job: Job, request: RequestHead, caller: Caller) -> None:
+        assert job.room
+        with Lease(self.budgets.answers, request.service) as answer_room:
+            relay = Relay(job, request, caller, job.room, answer_room)
+            try:
+                async with asyncio.timeout(job.due - monotonic()) as job.timer:
+                    end = await self._call_replica(job, relay, job.timer)
+            except TimeoutError:
+                end = End(pb.ENDING_DRAINED if job.streaming else pb.ENDING_LATE)
+            except Exception:
+                log.exception("a request could not be passed on", extra={"request": request.id})
+                end = lost("it could not be passed to its replica")
+            finally:
+                job.timer = None
+            now = self._end(job, end.ending, relay.status)
+            if not (end.complete or job.streaming):
+                caller.discard_unsent()
+            caller.send(End(end.ending, end.detail, end.trailers, end.status, relay.timing(now)))
+            if log.isEnabledFor(logging.DEBUG):
+                self._log(request, end, job, now)
+            if caller.unsent > FIRST_WINDOW:
+                await caller.drain()
 
     def release(self, job: Job) -> None:
         if job.ended is None:  # it was cancelled, or never run
-            self._end(job, pb.ExecuteResponse())
+            self._end(job, pb.ENDING_UNSPECIFIED, 0)
+        if job.room:
+            job.room.close()
         self.queue.forget(job)
 
-    async def _call_replica(self, job: Job, request: pb.ExecuteRequest) -> pb.ExecuteResponse:
+    async def _call_replica(self, job: Job, relay: Relay, timer: asyncio.Timeout) -> End:
+        await relay.read_payload()
         self.queue.enqueue(job, monotonic())
         if job.turn:
             await job.turn
         if job.shed:
-            return pb.ExecuteResponse(ending=pb.ENDING_FULL, detail="it had too little time left")
+            return End(pb.ENDING_FULL, "it had too little time left")
         if job.replica is None or not job.replica.address:
-            return pb.ExecuteResponse(ending=pb.ENDING_REFUSED, detail="its last replica is gone")
-        replicas = self._grpc if job.pool.service.protocol == "grpc" else self._http
-        limit = self._context.cluster.max_payload
-        return await replicas.call(job.replica.address, request, job.due - monotonic(), limit)
+            return End(pb.ENDING_REFUSED, "its last replica is gone")
+        return await relay.run(
+            self._grpc if job.pool.service.protocol == "grpc" else self._http, job.replica.address, timer
+        )
 
-    def _end(self, job: Job, response: pb.ExecuteResponse) -> None:
+    def _end(self, job: Job, ending: int, status: int) -> float:
         """Learn from the run before the next request is chosen."""
         now, queue = monotonic(), self.queue
         if job.replica and job.started is not None:
-            response.ran = ran = now - job.started
-            if response.ending == pb.ENDING_REFUSED:
+            ran = (job.streaming or now) - job.started
+            if ending == pb.ENDING_REFUSED:
                 job.replica.breaker.trip(now)
             else:
-                job.replica.breaker.note_health(health_of(response, queue.mean_run_time(job.pool)), now)
+                job.replica.breaker.note_health(health_of(ending, status, ran, queue.mean_run_time(job.pool)), now)
                 self._runs(job.pool.service.name).inc()
-                self._run_seconds(job.pool.service.name).inc(ran)
-            if (cut_off := response.ending == pb.ENDING_LATE) or succeeded(response):
+                self._run_seconds(job.pool.service.name).inc(now - job.started)
+            answered = job.streaming or ending == pb.ENDING_COMPLETE
+            if (cut_off := ending == pb.ENDING_LATE) or (answered and is_success(status)):
                 queue.note_run(job.pool, ran, cut_off)
         queue.end(job, now)
+        return now
+
+    def _log(self, request: RequestHead, end: End, job: Job, now: float) -> None:
+        about = {"host": self._host, "request": request.id, "service": request.service}
+        ending, ran = pb.Ending.Name(end.ending).removeprefix("ENDING_").lower(), now - (job.started or now)  # type: ignore[arg-type]
+        word = "answered" if end.complete else ending
+        log.debug("%s after %.3f s, of which it ran %.3f s", word, now - job.received, ran, extra=about)

@@ -9,7 +9,9 @@ from kais.cluster.model import Cluster, Service
 from kais.cluster.quantities import BANDWIDTH, BYTES, CORES, DURATION, spell
 
 _UNITS = {
-    **dict.fromkeys(("slot", "frame", "latency", "run_time", "start_time", "deadline", "stream_idle", "drain"), DURATION),
+    **dict.fromkeys(
+        ("slot", "frame", "latency", "run_time", "start_time", "deadline", "stream_idle", "drain"), DURATION
+    ),
     **dict.fromkeys(("memory", "storage", "payload", "answer", "image_size", "max_payload"), BYTES),
     "bandwidth": BANDWIDTH,
     "cpu": CORES,

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
 from typing import Any
 
 import grpc
@@ -44,8 +45,10 @@ class Tasks:
 
     def _finished(self, task: asyncio.Task) -> None:
         self._running.discard(task)
-        if not task.cancelled() and task.exception():
-            log.error("a background task failed", exc_info=task.exception())
+        # Asking makes a cancelled task let go of its error, whose frames could keep a payload until a collection.
+        with suppress(asyncio.CancelledError):
+            if error := task.exception():
+                log.error("a background task failed", exc_info=error)
 
 
 def is_cancelling() -> bool:

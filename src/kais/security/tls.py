@@ -99,7 +99,7 @@ class Credentials:
         keys = self.keys
         return grpc.ssl_channel_credentials(keys.authority, keys.key, keys.certificate)
 
-    def for_server(self, mutual: bool) -> grpc.ServerCredentials:
+    def for_server(self) -> grpc.ServerCredentials:
         loaded = self.keys
 
         def configuration() -> grpc.ServerCertificateConfiguration:
@@ -111,15 +111,16 @@ class Credentials:
             before, loaded = loaded, self.keys
             return None if loaded is before else configuration()
 
-        return grpc.dynamic_ssl_server_credentials(configuration(), renewed, mutual)  # type: ignore[arg-type]
+        return grpc.dynamic_ssl_server_credentials(configuration(), renewed, True)  # type: ignore[arg-type]
 
-    def for_https(self) -> ssl.SSLContext:
-        loaded, context = self.keys, self._check()
+    def for_https(self, protocol: str = "http/1.1") -> ssl.SSLContext:
+        """For a listener, which asks its clients for no certificate. `protocol` is the one that it offers by ALPN."""
+        loaded, context = self.keys, self._check(protocol)
 
         def renew(connection: ssl.SSLObject, *_: object) -> None:
             nonlocal loaded, context
             if self.keys is not loaded:
-                loaded, context = self.keys, self._check()
+                loaded, context = self.keys, self._check(protocol)
             connection.context = context
 
         context.sni_callback = renew
@@ -130,9 +131,10 @@ class Credentials:
         token = self.folder / TOKEN
         return Keys(authority, certificate, key, token.read_text(errors="replace").strip() if token.exists() else "")
 
-    def _check(self) -> ssl.SSLContext:
+    def _check(self, protocol: str = "http/1.1") -> ssl.SSLContext:
         """Loading raises unless the files are whole and the key is the certificate's."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.set_alpn_protocols([protocol])
         context.load_verify_locations(self.folder / AUTHORITY)
         context.load_cert_chain(self.folder / CERTIFICATE, self.folder / KEY)
         return context

@@ -1,1 +1,1 @@
-"""Carries calls between the services: gRPC channels and servers, headers, receipts and circuit breakers."""
+"""Carries calls and requests: gRPC channels and servers, the link, HTTP/1.1 and HTTP/2, headers and breakers."""

@@ -1,12 +1,15 @@
 """Decides when to avoid a node or a replica that fails, and when to try it again. The time is an argument."""
 
-from kais.v1.executor_pb2 import ENDING_ANSWERED, ENDING_LATE, ENDING_LOST, ExecuteResponse
+from kais.v1.executor_pb2 import ENDING_COMPLETE, ENDING_LATE, ENDING_LOST, ENDING_MALFORMED
 
 FAILURES = 3  # in a row
 FIRST_PAUSE, LONGEST_PAUSE = 0.5, 3.0
 LONGEST_PROBE = 30.0
 OVERRUN = 1.25  # times the expected run time
 GRPC_FAULTS = frozenset({2, 8, 13, 14, 15})  # UNKNOWN, RESOURCE_EXHAUSTED, INTERNAL, UNAVAILABLE, DATA_LOSS
+# OK, and the equals of a 4xx: INVALID_ARGUMENT, NOT_FOUND, ALREADY_EXISTS, PERMISSION_DENIED, FAILED_PRECONDITION,
+# ABORTED, OUT_OF_RANGE, UNAUTHENTICATED
+GRPC_ANSWERS = frozenset({0, 3, 5, 6, 7, 9, 10, 11, 16})
 
 
 class Breaker:
@@ -49,15 +52,20 @@ class Breaker:
         self.note_health(False, now)
 
 
-def health_of(response: ExecuteResponse, expected: float) -> bool | None:
-    """What a response says of its replica. `expected` is zero for a service that has never answered."""
-    if response.ending == ENDING_ANSWERED:
-        return not (response.status >= 500 or response.status == 429 or response.status in GRPC_FAULTS)
-    if response.ending == ENDING_LOST or (response.ending == ENDING_LATE and response.ran > OVERRUN * expected):
+def health_of(ending: int, status: int, ran: float, expected: float) -> bool | None:
+    """Tell what a run says of its replica. `expected` is zero for a service that has never answered."""
+    if ending == ENDING_COMPLETE:
+        return not (status >= 500 or status == 429 or status in GRPC_FAULTS)
+    if ending in (ENDING_LOST, ENDING_MALFORMED) or (ending == ENDING_LATE and ran > OVERRUN * expected):
         return False
     return None
 
 
-def succeeded(response: ExecuteResponse) -> bool:
+def is_success(status: int) -> bool:
     """Only such a run says how long the service takes. gRPC's codes are below 100, and HTTP's are not."""
-    return response.ending == ENDING_ANSWERED and (response.status == 0 or 100 <= response.status < 400)
+    return status == 0 or 100 <= status < 400
+
+
+def is_answer(status: int) -> bool:
+    """A service that rightly turns a request down has answered it. One that is overloaded or broken has not."""
+    return (100 <= status < 500 and status != 429) or status in GRPC_ANSWERS

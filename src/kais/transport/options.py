@@ -5,6 +5,7 @@ Options = list[tuple[str, int | str]]
 ENVELOPE = 2**20  # what a message may hold beside its payload
 LEAST_MESSAGE_LIMIT = 256 * 2**20  # states and models are not bound by a cluster's `max_payload`
 MOST_METADATA = 64 * 2**10
+LONGEST_HEAD = 128 * 2**10  # of an HTTP request or answer
 MOST_CONNECTIONS = 4096  # at each listener
 LONGEST_DEADLINE = 86400.0  # seconds; gRPC takes an enormous one for one that has passed
 PING_MS = 5_000
@@ -27,9 +28,9 @@ def message_limit(max_payload: int) -> int:
     return min(max(max_payload + ENVELOPE, LEAST_MESSAGE_LIMIT), 2**31 - 1)
 
 
-def plain_channel_options(limit: int) -> Options:
-    """For a server that is not ours, and may punish pings."""
+def channel_options(limit: int = LEAST_MESSAGE_LIMIT) -> Options:
     return [
+        *_BOTH,
         ("grpc.max_receive_message_length", limit),
         ("grpc.enable_http_proxy", 0),
         ("grpc.enable_retries", 0),
@@ -41,10 +42,6 @@ def plain_channel_options(limit: int) -> Options:
         ("grpc.dns_ares_query_timeout", 3_000),  # a question lost in an outage is otherwise waited on for two minutes
         ("grpc.dns_min_time_between_resolutions_ms", 1_000),
     ]
-
-
-def channel_options(limit: int = LEAST_MESSAGE_LIMIT) -> Options:
-    return [*_BOTH, *plain_channel_options(limit)]
 
 
 def server_options(limit: int) -> Options:

@@ -21,43 +21,44 @@ EVERYONE = frozenset(Tier)
 class Server:
     """Serves one role on a port of its own. Make it inside the event loop, `add` servicers, then `start` it."""
 
-    def __init__(self, context: ServiceContext, role: Role, limit: int | None = None) -> None:
+    def __init__(self, context: ServiceContext, role: Role) -> None:
         self.context, self.role = context, role
         self.address = ""  # as the others reach it, once it has started
         self.serving = False
-        self._options = server_options(limit or message_limit(context.cluster.max_payload))
+        self._options = server_options(message_limit(context.cluster.max_payload))
         self._handlers: list[grpc.GenericRpcHandler] = []
         self._names: list[str] = []
         self._health = health.aio.HealthServicer()
         self._server: grpc.aio.Server | None = None
 
-    def add(self, register: Callable, servicer: object, callers: Mapping[str, Collection[Tier]]) -> None:
-        """`register` is the stubs' `add_…Servicer_to_server`. `callers` says who may call each method."""
+    def add(
+        self, register: Callable, servicer: object, callers: Mapping[str, Collection[Tier]], raw: Collection[str] = ()
+    ) -> None:
+        """`register` is the stubs' `add_…Servicer_to_server`. `callers` says who may call each method.
+
+        The methods in `raw` read and write their messages as bytes.
+        """
         found = _Registration()
         register(servicer, found)
+        for name in raw:
+            found.methods[name] = found.methods[name]._replace(request_deserializer=None, response_serializer=None)
         if missing := found.methods.keys() - callers.keys():
             raise ValueError(f"{found.name} does not say who may call {', '.join(sorted(missing))}")
         if self.context.credentials:
             found.methods = {name: _guarded(method, callers[name]) for name, method in found.methods.items()}
-        self.add_handler(found.name, grpc.method_handlers_generic_handler(found.name, found.methods))
-
-    def add_handler(self, name: str, handler: grpc.GenericRpcHandler) -> None:
-        """For a service that checks its callers by itself."""
-        self._names.append(name)
-        self._handlers.append(handler)
+        self._names.append(found.name)
+        self._handlers.append(grpc.method_handlers_generic_handler(found.name, found.methods))
 
     async def start(self, serving: bool = True) -> None:
         context = self.context
         port = claim_port(context, self.role)
-        checks = _Registration()  # added last, so that a dispatcher can pass a service's own health checks on
-        health_pb2_grpc.add_HealthServicer_to_server(self._health, checks)
-        handlers = [*self._handlers, grpc.method_handlers_generic_handler(checks.name, checks.methods)]
-        self._server = server = grpc.aio.server(handlers=handlers, options=self._options)
+        self._server = server = grpc.aio.server(handlers=self._handlers, options=self._options)
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
         reflection.enable_server_reflection([*self._names, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
-        address, is_listener = join_address(context.listen, port), self.role == Role.DISPATCHER
+        address = join_address(context.listen, port)
         try:
-            if context.credentials and not (is_listener and context.open_listeners):
-                port = server.add_secure_port(address, context.credentials.for_server(mutual=not is_listener))
+            if context.credentials:
+                port = server.add_secure_port(address, context.credentials.for_server())
             else:
                 port = server.add_insecure_port(address)
         except RuntimeError as error:

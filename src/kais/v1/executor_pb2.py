@@ -25,35 +25,51 @@ _sym_db = _symbol_database.Default()
 from kais.v1 import state_pb2 as kais_dot_v1_dot_state__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16kais/v1/executor.proto\x12\x07kais.v1\x1a\x13kais/v1/state.proto\"%\n\x06Header\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c\"\xaf\x01\n\x0e\x45xecuteRequest\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0b\n\x03\x65\x61p\x18\x02 \x01(\t\x12\x0f\n\x07service\x18\x03 \x01(\t\x12\x10\n\x08\x64\x65\x61\x64line\x18\x04 \x01(\x01\x12\x10\n\x08\x65xpected\x18\x05 \x01(\x01\x12\x0e\n\x06method\x18\x06 \x01(\t\x12\x0c\n\x04path\x18\x07 \x01(\t\x12 \n\x07headers\x18\x08 \x03(\x0b\x32\x0f.kais.v1.Header\x12\x0f\n\x07payload\x18\t \x01(\x0c\"\xf6\x01\n\x0f\x45xecuteResponse\x12\x1f\n\x06\x65nding\x18\x01 \x01(\x0e\x32\x0f.kais.v1.Ending\x12\x0e\n\x06status\x18\x02 \x01(\r\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t\x12 \n\x07headers\x18\x04 \x03(\x0b\x32\x0f.kais.v1.Header\x12!\n\x08trailers\x18\x05 \x03(\x0b\x32\x0f.kais.v1.Header\x12\x0f\n\x07payload\x18\x06 \x01(\x0c\x12\x14\n\x07started\x18\x07 \x01(\x01H\x00\x88\x01\x01\x12\x0b\n\x03ran\x18\x08 \x01(\x01\x12\x0c\n\x04held\x18\t \x01(\x01\x12\x0f\n\x07\x64ropped\x18\n \x01(\x08\x42\n\n\x08_started\"\x1d\n\x0eGetLoadRequest\x12\x0b\n\x03\x65\x61p\x18\x01 \x01(\t\".\n\x0fGetLoadResponse\x12\x1b\n\x04load\x18\x01 \x01(\x0b\x32\r.kais.v1.Load\">\n\x0eReplicaAddress\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07service\x18\x02 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x03 \x01(\t\"?\n\x12SetReplicasRequest\x12)\n\x08replicas\x18\x01 \x03(\x0b\x32\x17.kais.v1.ReplicaAddress\"\'\n\x13SetReplicasResponse\x12\x10\n\x08\x64raining\x18\x01 \x03(\t\"C\n\x13\x44rainReplicaRequest\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x0f\n\x07no_wait\x18\x03 \x01(\x08\"\"\n\x14\x44rainReplicaResponse\x12\n\n\x02id\x18\x01 \x01(\t*\x92\x01\n\x06\x45nding\x12\x16\n\x12\x45NDING_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x45NDING_ANSWERED\x10\x01\x12\x0f\n\x0b\x45NDING_LATE\x10\x02\x12\x0f\n\x0b\x45NDING_FULL\x10\x03\x12\x12\n\x0e\x45NDING_REFUSED\x10\x04\x12\x0f\n\x0b\x45NDING_LOST\x10\x05\x12\x14\n\x10\x45NDING_TOO_LARGE\x10\x06\x32\xa8\x02\n\x0f\x45xecutorService\x12@\n\x07\x45xecute\x12\x17.kais.v1.ExecuteRequest\x1a\x18.kais.v1.ExecuteResponse(\x01\x30\x01\x12<\n\x07GetLoad\x12\x17.kais.v1.GetLoadRequest\x1a\x18.kais.v1.GetLoadResponse\x12H\n\x0bSetReplicas\x12\x1b.kais.v1.SetReplicasRequest\x1a\x1c.kais.v1.SetReplicasResponse\x12K\n\x0c\x44rainReplica\x12\x1c.kais.v1.DrainReplicaRequest\x1a\x1d.kais.v1.DrainReplicaResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16kais/v1/executor.proto\x12\x07kais.v1\x1a\x13kais/v1/state.proto\"\'\n\x05\x42\x61tch\x12\x1e\n\x06\x66rames\x18\x01 \x03(\x0b\x32\x0e.kais.v1.Frame\"\xff\x01\n\x05\x46rame\x12\x0e\n\x06stream\x18\x01 \x01(\x04\x12%\n\x07request\x18\x02 \x01(\x0b\x32\x14.kais.v1.RequestHead\x12#\n\x06\x61nswer\x18\x03 \x01(\x0b\x32\x13.kais.v1.AnswerHead\x12\x0c\n\x04\x64\x61ta\x18\x04 \x01(\x0c\x12\x19\n\x03\x65nd\x18\x05 \x01(\x0b\x32\x0c.kais.v1.End\x12\x0e\n\x06\x63redit\x18\x06 \x01(\r\x12\x0e\n\x06\x63\x61ncel\x18\x07 \x01(\x08\x12\x1d\n\x05hello\x18\x08 \x01(\x0b\x32\x0e.kais.v1.Hello\x12!\n\x07vacancy\x18\t \x01(\x0b\x32\x10.kais.v1.Vacancy\x12\x0f\n\x07\x63losing\x18\n \x01(\x08\"6\n\x05Hello\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x0e\n\x06oldest\x18\x02 \x01(\r\x12\x0c\n\x04host\x18\x03 \x01(\t\"*\n\x07Vacancy\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\x0e\n\x06others\x18\x02 \x01(\r\"\x9d\x02\n\x0bRequestHead\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07service\x18\x02 \x01(\t\x12\x1b\n\x04kind\x18\x03 \x01(\x0e\x32\r.kais.v1.Kind\x12\x0e\n\x06method\x18\x04 \x01(\x0c\x12\x0c\n\x04path\x18\x05 \x01(\x0c\x12\x0c\n\x04host\x18\x06 \x01(\x0c\x12\x0f\n\x07headers\x18\x07 \x01(\x0c\x12\x0c\n\x04size\x18\x08 \x01(\x04\x12\x0c\n\x04open\x18\t \x01(\x08\x12\x13\n\x06length\x18\n \x01(\x04H\x00\x88\x01\x01\x12\x10\n\x08\x64\x65\x61\x64line\x18\x0b \x01(\x01\x12\x14\n\x07timeout\x18\x0c \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x08\x65xpected\x18\r \x01(\x01\x12\x15\n\rexpected_hold\x18\x0e \x01(\x01\x42\t\n\x07_lengthB\n\n\x08_timeout\"\xa1\x01\n\nAnswerHead\x12\x0e\n\x06status\x18\x01 \x01(\r\x12\x0e\n\x06reason\x18\x02 \x01(\x0c\x12\x0f\n\x07headers\x18\x03 \x01(\x0c\x12\x13\n\x06length\x18\x04 \x01(\x04H\x00\x88\x01\x01\x12\x10\n\x08streamed\x18\x05 \x01(\x08\x12\x0f\n\x07replica\x18\x06 \x01(\t\x12\x1f\n\x06timing\x18\x07 \x01(\x0b\x32\x0f.kais.v1.TimingB\t\n\x07_length\"\x8a\x01\n\x03\x45nd\x12\x1f\n\x06\x65nding\x18\x01 \x01(\x0e\x32\x0f.kais.v1.Ending\x12\x0e\n\x06\x64\x65tail\x18\x02 \x01(\t\x12\x10\n\x08trailers\x18\x03 \x01(\x0c\x12\x0e\n\x06status\x18\x04 \x01(\r\x12\x1f\n\x06timing\x18\x05 \x01(\x0b\x32\x0f.kais.v1.Timing\x12\x0f\n\x07\x64ropped\x18\x06 \x01(\x08\"J\n\x06Timing\x12\x0f\n\x07started\x18\x01 \x01(\x01\x12\x10\n\x08\x61nswered\x18\x02 \x01(\x01\x12\x10\n\x08\x66inished\x18\x03 \x01(\x01\x12\x0b\n\x03now\x18\x04 \x01(\x01\"\x1d\n\x0e\x45xecuteRequest\x12\x0b\n\x03\x65\x61p\x18\x02 \x01(\t\"B\n\x0f\x45xecuteResponse\x12\x1f\n\x06\x65nding\x18\x01 \x01(\x0e\x32\x0f.kais.v1.Ending\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t\"\x1d\n\x0eGetLoadRequest\x12\x0b\n\x03\x65\x61p\x18\x01 \x01(\t\".\n\x0fGetLoadResponse\x12\x1b\n\x04load\x18\x01 \x01(\x0b\x32\r.kais.v1.Load\">\n\x0eReplicaAddress\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07service\x18\x02 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x03 \x01(\t\"?\n\x12SetReplicasRequest\x12)\n\x08replicas\x18\x01 \x03(\x0b\x32\x17.kais.v1.ReplicaAddress\"\'\n\x13SetReplicasResponse\x12\x10\n\x08\x64raining\x18\x01 \x03(\t\"C\n\x13\x44rainReplicaRequest\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x0f\n\x07no_wait\x18\x03 \x01(\x08\"\"\n\x14\x44rainReplicaResponse\x12\n\n\x02id\x18\x01 \x01(\t*=\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x10\n\x0cKIND_UPGRADE\x10\x01\x12\r\n\tKIND_CALL\x10\x02*\xa6\x01\n\x06\x45nding\x12\x16\n\x12\x45NDING_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x45NDING_COMPLETE\x10\x01\x12\x0f\n\x0b\x45NDING_LATE\x10\x02\x12\x0f\n\x0b\x45NDING_FULL\x10\x03\x12\x12\n\x0e\x45NDING_REFUSED\x10\x04\x12\x0f\n\x0b\x45NDING_LOST\x10\x05\x12\x14\n\x10\x45NDING_MALFORMED\x10\x06\x12\x12\n\x0e\x45NDING_DRAINED\x10\x07\x32\xd4\x02\n\x0f\x45xecutorService\x12*\n\x04Link\x12\x0e.kais.v1.Batch\x1a\x0e.kais.v1.Batch(\x01\x30\x01\x12@\n\x07\x45xecute\x12\x17.kais.v1.ExecuteRequest\x1a\x18.kais.v1.ExecuteResponse(\x01\x30\x01\x12<\n\x07GetLoad\x12\x17.kais.v1.GetLoadRequest\x1a\x18.kais.v1.GetLoadResponse\x12H\n\x0bSetReplicas\x12\x1b.kais.v1.SetReplicasRequest\x1a\x1c.kais.v1.SetReplicasResponse\x12K\n\x0c\x44rainReplica\x12\x1c.kais.v1.DrainReplicaRequest\x1a\x1d.kais.v1.DrainReplicaResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'kais.v1.executor_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ENDING']._serialized_start=877
-  _globals['_ENDING']._serialized_end=1023
-  _globals['_HEADER']._serialized_start=56
-  _globals['_HEADER']._serialized_end=93
-  _globals['_EXECUTEREQUEST']._serialized_start=96
-  _globals['_EXECUTEREQUEST']._serialized_end=271
-  _globals['_EXECUTERESPONSE']._serialized_start=274
-  _globals['_EXECUTERESPONSE']._serialized_end=520
-  _globals['_GETLOADREQUEST']._serialized_start=522
-  _globals['_GETLOADREQUEST']._serialized_end=551
-  _globals['_GETLOADRESPONSE']._serialized_start=553
-  _globals['_GETLOADRESPONSE']._serialized_end=599
-  _globals['_REPLICAADDRESS']._serialized_start=601
-  _globals['_REPLICAADDRESS']._serialized_end=663
-  _globals['_SETREPLICASREQUEST']._serialized_start=665
-  _globals['_SETREPLICASREQUEST']._serialized_end=728
-  _globals['_SETREPLICASRESPONSE']._serialized_start=730
-  _globals['_SETREPLICASRESPONSE']._serialized_end=769
-  _globals['_DRAINREPLICAREQUEST']._serialized_start=771
-  _globals['_DRAINREPLICAREQUEST']._serialized_end=838
-  _globals['_DRAINREPLICARESPONSE']._serialized_start=840
-  _globals['_DRAINREPLICARESPONSE']._serialized_end=874
-  _globals['_EXECUTORSERVICE']._serialized_start=1026
-  _globals['_EXECUTORSERVICE']._serialized_end=1322
+  _globals['_KIND']._serialized_start=1577
+  _globals['_KIND']._serialized_end=1638
+  _globals['_ENDING']._serialized_start=1641
+  _globals['_ENDING']._serialized_end=1807
+  _globals['_BATCH']._serialized_start=56
+  _globals['_BATCH']._serialized_end=95
+  _globals['_FRAME']._serialized_start=98
+  _globals['_FRAME']._serialized_end=353
+  _globals['_HELLO']._serialized_start=355
+  _globals['_HELLO']._serialized_end=409
+  _globals['_VACANCY']._serialized_start=411
+  _globals['_VACANCY']._serialized_end=453
+  _globals['_REQUESTHEAD']._serialized_start=456
+  _globals['_REQUESTHEAD']._serialized_end=741
+  _globals['_ANSWERHEAD']._serialized_start=744
+  _globals['_ANSWERHEAD']._serialized_end=905
+  _globals['_END']._serialized_start=908
+  _globals['_END']._serialized_end=1046
+  _globals['_TIMING']._serialized_start=1048
+  _globals['_TIMING']._serialized_end=1122
+  _globals['_EXECUTEREQUEST']._serialized_start=1124
+  _globals['_EXECUTEREQUEST']._serialized_end=1153
+  _globals['_EXECUTERESPONSE']._serialized_start=1155
+  _globals['_EXECUTERESPONSE']._serialized_end=1221
+  _globals['_GETLOADREQUEST']._serialized_start=1223
+  _globals['_GETLOADREQUEST']._serialized_end=1252
+  _globals['_GETLOADRESPONSE']._serialized_start=1254
+  _globals['_GETLOADRESPONSE']._serialized_end=1300
+  _globals['_REPLICAADDRESS']._serialized_start=1302
+  _globals['_REPLICAADDRESS']._serialized_end=1364
+  _globals['_SETREPLICASREQUEST']._serialized_start=1366
+  _globals['_SETREPLICASREQUEST']._serialized_end=1429
+  _globals['_SETREPLICASRESPONSE']._serialized_start=1431
+  _globals['_SETREPLICASRESPONSE']._serialized_end=1470
+  _globals['_DRAINREPLICAREQUEST']._serialized_start=1472
+  _globals['_DRAINREPLICAREQUEST']._serialized_end=1539
+  _globals['_DRAINREPLICARESPONSE']._serialized_start=1541
+  _globals['_DRAINREPLICARESPONSE']._serialized_end=1575
+  _globals['_EXECUTORSERVICE']._serialized_start=1810
+  _globals['_EXECUTORSERVICE']._serialized_end=2150
 # @@protoc_insertion_point(module_scope)

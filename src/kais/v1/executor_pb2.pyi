@@ -20,6 +20,29 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _Kind:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _KindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Kind.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    KIND_UNSPECIFIED: _Kind.ValueType  # 0
+    """The answer is held whole, unless its type or its service says that it streams."""
+    KIND_UPGRADE: _Kind.ValueType  # 1
+    """The handshake of a WebSocket."""
+    KIND_CALL: _Kind.ValueType  # 2
+    """A user's own gRPC call, of any of the four kinds."""
+
+class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
+
+KIND_UNSPECIFIED: Kind.ValueType  # 0
+"""The answer is held whole, unless its type or its service says that it streams."""
+KIND_UPGRADE: Kind.ValueType  # 1
+"""The handshake of a WebSocket."""
+KIND_CALL: Kind.ValueType  # 2
+"""A user's own gRPC call, of any of the four kinds."""
+Global___Kind: _TypeAlias = Kind  # noqa: Y015
+
 class _Ending:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -27,8 +50,8 @@ class _Ending:
 class _EndingEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Ending.ValueType], _builtins.type):
     DESCRIPTOR: _descriptor.EnumDescriptor
     ENDING_UNSPECIFIED: _Ending.ValueType  # 0
-    ENDING_ANSWERED: _Ending.ValueType  # 1
-    """The service answered, well or with an error of its own."""
+    ENDING_COMPLETE: _Ending.ValueType  # 1
+    """The body is complete. If it is an answer, it may be an error of the service's own."""
     ENDING_LATE: _Ending.ValueType  # 2
     """The deadline passed."""
     ENDING_FULL: _Ending.ValueType  # 3
@@ -37,14 +60,16 @@ class _EndingEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Ending.ValueTy
     """It never started, as no replica could take it."""
     ENDING_LOST: _Ending.ValueType  # 5
     """The replica went away, and may have run it."""
-    ENDING_TOO_LARGE: _Ending.ValueType  # 6
-    """The answer is over the size limit."""
+    ENDING_MALFORMED: _Ending.ValueType  # 6
+    """The replica's answer is not one that can be passed on."""
+    ENDING_DRAINED: _Ending.ValueType  # 7
+    """The stream outlasted its service's drain."""
 
 class Ending(_Ending, metaclass=_EndingEnumTypeWrapper): ...
 
 ENDING_UNSPECIFIED: Ending.ValueType  # 0
-ENDING_ANSWERED: Ending.ValueType  # 1
-"""The service answered, well or with an error of its own."""
+ENDING_COMPLETE: Ending.ValueType  # 1
+"""The body is complete. If it is an answer, it may be an error of the service's own."""
 ENDING_LATE: Ending.ValueType  # 2
 """The deadline passed."""
 ENDING_FULL: Ending.ValueType  # 3
@@ -53,78 +78,349 @@ ENDING_REFUSED: Ending.ValueType  # 4
 """It never started, as no replica could take it."""
 ENDING_LOST: Ending.ValueType  # 5
 """The replica went away, and may have run it."""
-ENDING_TOO_LARGE: Ending.ValueType  # 6
-"""The answer is over the size limit."""
+ENDING_MALFORMED: Ending.ValueType  # 6
+"""The replica's answer is not one that can be passed on."""
+ENDING_DRAINED: Ending.ValueType  # 7
+"""The stream outlasted its service's drain."""
 Global___Ending: _TypeAlias = Ending  # noqa: Y015
 
 @_typing.final
-class Header(_message.Message):
-    """An HTTP header, or an entry of gRPC metadata."""
+class Batch(_message.Message):
+    """The frames that were waiting for the same write."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    NAME_FIELD_NUMBER: _builtins.int
-    VALUE_FIELD_NUMBER: _builtins.int
-    name: _builtins.str
-    value: _builtins.bytes
+    FRAMES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def frames(self) -> _containers.RepeatedCompositeFieldContainer[Global___Frame]: ...
     def __init__(
         self,
         *,
-        name: _builtins.str = ...,
-        value: _builtins.bytes = ...,
+        frames: _abc.Iterable[Global___Frame] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["frames", b"frames"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Header: _TypeAlias = Header  # noqa: Y015
+Global___Batch: _TypeAlias = Batch  # noqa: Y015
+
+@_typing.final
+class Frame(_message.Message):
+    """Some events of one request, which happen in the order of these fields; or, with no stream, news of the link."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STREAM_FIELD_NUMBER: _builtins.int
+    REQUEST_FIELD_NUMBER: _builtins.int
+    ANSWER_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
+    END_FIELD_NUMBER: _builtins.int
+    CREDIT_FIELD_NUMBER: _builtins.int
+    CANCEL_FIELD_NUMBER: _builtins.int
+    HELLO_FIELD_NUMBER: _builtins.int
+    VACANCY_FIELD_NUMBER: _builtins.int
+    CLOSING_FIELD_NUMBER: _builtins.int
+    stream: _builtins.int
+    """The request's number on this link."""
+    data: _builtins.bytes
+    credit: _builtins.int
+    """So many more bytes of data may be sent the other way."""
+    cancel: _builtins.bool
+    """The dispatcher wants no more of this request."""
+    closing: _builtins.bool
+    """The executor is stopping. The dispatcher opens nothing new, and ends the link once it is idle."""
+    @_builtins.property
+    def request(self) -> Global___RequestHead: ...
+    @_builtins.property
+    def answer(self) -> Global___AnswerHead: ...
+    @_builtins.property
+    def end(self) -> Global___End: ...
+    @_builtins.property
+    def hello(self) -> Global___Hello: ...
+    @_builtins.property
+    def vacancy(self) -> Global___Vacancy: ...
+    def __init__(
+        self,
+        *,
+        stream: _builtins.int = ...,
+        request: Global___RequestHead | None = ...,
+        answer: Global___AnswerHead | None = ...,
+        data: _builtins.bytes = ...,
+        end: Global___End | None = ...,
+        credit: _builtins.int = ...,
+        cancel: _builtins.bool = ...,
+        hello: Global___Hello | None = ...,
+        vacancy: Global___Vacancy | None = ...,
+        closing: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "end", b"end", "hello", b"hello", "request", b"request", "vacancy", b"vacancy"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "cancel", b"cancel", "closing", b"closing", "credit", b"credit", "data", b"data", "end", b"end", "hello", b"hello", "request", b"request", "stream", b"stream", "vacancy", b"vacancy"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Frame: _TypeAlias = Frame  # noqa: Y015
+
+@_typing.final
+class Hello(_message.Message):
+    """Two sides serve together if each one's version is at least the other's oldest. New fields need no new version."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VERSION_FIELD_NUMBER: _builtins.int
+    OLDEST_FIELD_NUMBER: _builtins.int
+    HOST_FIELD_NUMBER: _builtins.int
+    version: _builtins.int
+    oldest: _builtins.int
+    host: _builtins.str
+    """The sender's eAP, its node, or "cloud"."""
+    def __init__(
+        self,
+        *,
+        version: _builtins.int = ...,
+        oldest: _builtins.int = ...,
+        host: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["host", b"host", "oldest", b"oldest", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Hello: _TypeAlias = Hello  # noqa: Y015
+
+@_typing.final
+class Vacancy(_message.Message):
+    """A service that had no room at this executor has some now."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SERVICE_FIELD_NUMBER: _builtins.int
+    OTHERS_FIELD_NUMBER: _builtins.int
+    service: _builtins.str
+    others: _builtins.int
+    """Its requests here that are other eAPs'."""
+    def __init__(
+        self,
+        *,
+        service: _builtins.str = ...,
+        others: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["others", b"others", "service", b"service"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Vacancy: _TypeAlias = Vacancy  # noqa: Y015
+
+@_typing.final
+class RequestHead(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    SERVICE_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
+    METHOD_FIELD_NUMBER: _builtins.int
+    PATH_FIELD_NUMBER: _builtins.int
+    HOST_FIELD_NUMBER: _builtins.int
+    HEADERS_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    OPEN_FIELD_NUMBER: _builtins.int
+    LENGTH_FIELD_NUMBER: _builtins.int
+    DEADLINE_FIELD_NUMBER: _builtins.int
+    TIMEOUT_FIELD_NUMBER: _builtins.int
+    EXPECTED_FIELD_NUMBER: _builtins.int
+    EXPECTED_HOLD_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    """The same in every tier's log."""
+    service: _builtins.str
+    kind: Global___Kind.ValueType
+    method: _builtins.bytes
+    path: _builtins.bytes
+    """The HTTP path with its query, or the full name of a gRPC method."""
+    host: _builtins.bytes
+    headers: _builtins.bytes
+    """Lines of "name: value", each ended by CR LF. gRPC metadata is spelled as in HTTP/2."""
+    size: _builtins.int
+    """The bytes of the payload, which follow at once and need no credit. A gRPC body keeps its messages' prefixes."""
+    open: _builtins.bool
+    """The body goes on after the payload. The executor gives credit for that once a replica has the request."""
+    length: _builtins.int
+    """The length of an open body, where its client has given one."""
+    deadline: _builtins.float
+    """The seconds that are left for the first byte, or for all of a whole answer."""
+    timeout: _builtins.float
+    """The seconds that are left for all of a gRPC call, where its client has set a deadline."""
+    expected: _builtins.float
+    """The seconds that the dispatcher expects until the first byte, and until the replica is free again."""
+    expected_hold: _builtins.float
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        service: _builtins.str = ...,
+        kind: Global___Kind.ValueType = ...,
+        method: _builtins.bytes = ...,
+        path: _builtins.bytes = ...,
+        host: _builtins.bytes = ...,
+        headers: _builtins.bytes = ...,
+        size: _builtins.int = ...,
+        open: _builtins.bool = ...,
+        length: _builtins.int | None = ...,
+        deadline: _builtins.float = ...,
+        timeout: _builtins.float | None = ...,
+        expected: _builtins.float = ...,
+        expected_hold: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_length", b"_length", "_timeout", b"_timeout", "length", b"length", "timeout", b"timeout"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_length", b"_length", "_timeout", b"_timeout", "deadline", b"deadline", "expected", b"expected", "expected_hold", b"expected_hold", "headers", b"headers", "host", b"host", "id", b"id", "kind", b"kind", "length", b"length", "method", b"method", "open", b"open", "path", b"path", "service", b"service", "size", b"size", "timeout", b"timeout"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__length: _TypeAlias = _typing.Literal["length"]  # noqa: Y015
+    _WhichOneofArgType__length: _TypeAlias = _typing.Literal["_length", b"_length"]  # noqa: Y015
+    _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
+    _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__length) -> _WhichOneofReturnType__length | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout) -> _WhichOneofReturnType__timeout | None: ...
+
+Global___RequestHead: _TypeAlias = RequestHead  # noqa: Y015
+
+@_typing.final
+class AnswerHead(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATUS_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    HEADERS_FIELD_NUMBER: _builtins.int
+    LENGTH_FIELD_NUMBER: _builtins.int
+    STREAMED_FIELD_NUMBER: _builtins.int
+    REPLICA_FIELD_NUMBER: _builtins.int
+    TIMING_FIELD_NUMBER: _builtins.int
+    status: _builtins.int
+    """An HTTP service's status, or 0 for a gRPC service, whose status comes at the end."""
+    reason: _builtins.bytes
+    headers: _builtins.bytes
+    length: _builtins.int
+    """The length of the body, where the replica has given one."""
+    streamed: _builtins.bool
+    replica: _builtins.str
+    """The replica's address, where the answer has a Location that may name it."""
+    @_builtins.property
+    def timing(self) -> Global___Timing:
+        """Given once a streamed answer has begun. Its head waits for that, unless its client is still sending a gRPC call."""
+
+    def __init__(
+        self,
+        *,
+        status: _builtins.int = ...,
+        reason: _builtins.bytes = ...,
+        headers: _builtins.bytes = ...,
+        length: _builtins.int | None = ...,
+        streamed: _builtins.bool = ...,
+        replica: _builtins.str = ...,
+        timing: Global___Timing | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_length", b"_length", "length", b"length", "timing", b"timing"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_length", b"_length", "headers", b"headers", "length", b"length", "reason", b"reason", "replica", b"replica", "status", b"status", "streamed", b"streamed", "timing", b"timing"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__length: _TypeAlias = _typing.Literal["length"]  # noqa: Y015
+    _WhichOneofArgType__length: _TypeAlias = _typing.Literal["_length", b"_length"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__length) -> _WhichOneofReturnType__length | None: ...
+
+Global___AnswerHead: _TypeAlias = AnswerHead  # noqa: Y015
+
+@_typing.final
+class End(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ENDING_FIELD_NUMBER: _builtins.int
+    DETAIL_FIELD_NUMBER: _builtins.int
+    TRAILERS_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
+    TIMING_FIELD_NUMBER: _builtins.int
+    DROPPED_FIELD_NUMBER: _builtins.int
+    ending: Global___Ending.ValueType
+    detail: _builtins.str
+    """Why it is not complete."""
+    trailers: _builtins.bytes
+    status: _builtins.int
+    """A gRPC service's code."""
+    dropped: _builtins.bool
+    """Its payload never crossed the link, so it cost no bytes."""
+    @_builtins.property
+    def timing(self) -> Global___Timing:
+        """Given if it started."""
+
+    def __init__(
+        self,
+        *,
+        ending: Global___Ending.ValueType = ...,
+        detail: _builtins.str = ...,
+        trailers: _builtins.bytes = ...,
+        status: _builtins.int = ...,
+        timing: Global___Timing | None = ...,
+        dropped: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["timing", b"timing"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "dropped", b"dropped", "ending", b"ending", "status", b"status", "timing", b"timing", "trailers", b"trailers"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___End: _TypeAlias = End  # noqa: Y015
+
+@_typing.final
+class Timing(_message.Message):
+    """Seconds since the executor received the request."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STARTED_FIELD_NUMBER: _builtins.int
+    ANSWERED_FIELD_NUMBER: _builtins.int
+    FINISHED_FIELD_NUMBER: _builtins.int
+    NOW_FIELD_NUMBER: _builtins.int
+    started: _builtins.float
+    answered: _builtins.float
+    """The first byte of a streamed answer, or else the end of the run."""
+    finished: _builtins.float
+    """When the replica was free again, or else now."""
+    now: _builtins.float
+    def __init__(
+        self,
+        *,
+        started: _builtins.float = ...,
+        answered: _builtins.float = ...,
+        finished: _builtins.float = ...,
+        now: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answered", b"answered", "finished", b"finished", "now", b"now", "started", b"started"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Timing: _TypeAlias = Timing  # noqa: Y015
 
 @_typing.final
 class ExecuteRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    ID_FIELD_NUMBER: _builtins.int
     EAP_FIELD_NUMBER: _builtins.int
-    SERVICE_FIELD_NUMBER: _builtins.int
-    DEADLINE_FIELD_NUMBER: _builtins.int
-    EXPECTED_FIELD_NUMBER: _builtins.int
-    METHOD_FIELD_NUMBER: _builtins.int
-    PATH_FIELD_NUMBER: _builtins.int
-    HEADERS_FIELD_NUMBER: _builtins.int
-    PAYLOAD_FIELD_NUMBER: _builtins.int
-    id: _builtins.str
-    """The same in every tier's log."""
     eap: _builtins.str
-    service: _builtins.str
-    deadline: _builtins.float
-    """The seconds that are left. The caller waits a little longer, so that a late request is reported too."""
-    expected: _builtins.float
-    """The seconds that the dispatcher expects it to run."""
-    method: _builtins.str
-    """The HTTP method."""
-    path: _builtins.str
-    """The HTTP path with its query, or the full name of a gRPC method."""
-    payload: _builtins.bytes
-    @_builtins.property
-    def headers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Header]: ...
     def __init__(
         self,
         *,
-        id: _builtins.str = ...,
         eap: _builtins.str = ...,
-        service: _builtins.str = ...,
-        deadline: _builtins.float = ...,
-        expected: _builtins.float = ...,
-        method: _builtins.str = ...,
-        path: _builtins.str = ...,
-        headers: _abc.Iterable[Global___Header] | None = ...,
-        payload: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deadline", b"deadline", "eap", b"eap", "expected", b"expected", "headers", b"headers", "id", b"id", "method", b"method", "path", b"path", "payload", b"payload", "service", b"service"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["eap", b"eap"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -135,54 +431,20 @@ class ExecuteResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ENDING_FIELD_NUMBER: _builtins.int
-    STATUS_FIELD_NUMBER: _builtins.int
     DETAIL_FIELD_NUMBER: _builtins.int
-    HEADERS_FIELD_NUMBER: _builtins.int
-    TRAILERS_FIELD_NUMBER: _builtins.int
-    PAYLOAD_FIELD_NUMBER: _builtins.int
-    STARTED_FIELD_NUMBER: _builtins.int
-    RAN_FIELD_NUMBER: _builtins.int
-    HELD_FIELD_NUMBER: _builtins.int
-    DROPPED_FIELD_NUMBER: _builtins.int
     ending: Global___Ending.ValueType
-    status: _builtins.int
-    """The service's HTTP status, or the number of its gRPC code."""
     detail: _builtins.str
-    """The service's HTTP reason or gRPC details; or why there is no answer."""
-    payload: _builtins.bytes
-    started: _builtins.float
-    """Seconds from its receipt until it started, if it did."""
-    ran: _builtins.float
-    """Seconds for which it held a replica."""
-    held: _builtins.float
-    """Seconds from its receipt until this response."""
-    dropped: _builtins.bool
-    """Its payload never crossed the link, so it cost no bytes."""
-    @_builtins.property
-    def headers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Header]: ...
-    @_builtins.property
-    def trailers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Header]: ...
     def __init__(
         self,
         *,
         ending: Global___Ending.ValueType = ...,
-        status: _builtins.int = ...,
         detail: _builtins.str = ...,
-        headers: _abc.Iterable[Global___Header] | None = ...,
-        trailers: _abc.Iterable[Global___Header] | None = ...,
-        payload: _builtins.bytes = ...,
-        started: _builtins.float | None = ...,
-        ran: _builtins.float = ...,
-        held: _builtins.float = ...,
-        dropped: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_started", b"_started", "started", b"started"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_started", b"_started", "detail", b"detail", "dropped", b"dropped", "ending", b"ending", "headers", b"headers", "held", b"held", "payload", b"payload", "ran", b"ran", "started", b"started", "status", b"status", "trailers", b"trailers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "ending", b"ending"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__started: _TypeAlias = _typing.Literal["started"]  # noqa: Y015
-    _WhichOneofArgType__started: _TypeAlias = _typing.Literal["_started", b"_started"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__started) -> _WhichOneofReturnType__started | None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ExecuteResponse: _TypeAlias = ExecuteResponse  # noqa: Y015
 

@@ -35,6 +35,11 @@ class ExecutorServiceStub:
         Args:
             channel: A grpc.Channel.
         """
+        self.Link = channel.stream_stream(
+                '/kais.v1.ExecutorService/Link',
+                request_serializer=kais_dot_v1_dot_executor__pb2.Batch.SerializeToString,
+                response_deserializer=kais_dot_v1_dot_executor__pb2.Batch.FromString,
+                _registered_method=True)
         self.Execute = channel.stream_stream(
                 '/kais.v1.ExecutorService/Execute',
                 request_serializer=kais_dot_v1_dot_executor__pb2.ExecuteRequest.SerializeToString,
@@ -61,9 +66,18 @@ class ExecutorServiceServicer:
     """Runs requests on the replicas of one node, or of the cloud.
     """
 
+    def Link(self, request_iterator, context):
+        """Carries all of one dispatcher's requests, each of which is run at most once. Each side's first frame is a Hello.
+        buf:lint:ignore RPC_REQUEST_RESPONSE_UNIQUE
+        buf:lint:ignore RPC_REQUEST_STANDARD_NAME
+        buf:lint:ignore RPC_RESPONSE_STANDARD_NAME
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Execute(self, request_iterator, context):
-        """Runs requests one after another, each at most once. A response says how its request ended, and the call itself
-        fails only with the link. Cancelling the call cancels the request that is under way.
+        """Runs nothing. Only a dispatcher from before Link calls it, and is refused as too old.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -93,6 +107,11 @@ class ExecutorServiceServicer:
 
 def add_ExecutorServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
+            'Link': grpc.stream_stream_rpc_method_handler(
+                    servicer.Link,
+                    request_deserializer=kais_dot_v1_dot_executor__pb2.Batch.FromString,
+                    response_serializer=kais_dot_v1_dot_executor__pb2.Batch.SerializeToString,
+            ),
             'Execute': grpc.stream_stream_rpc_method_handler(
                     servicer.Execute,
                     request_deserializer=kais_dot_v1_dot_executor__pb2.ExecuteRequest.FromString,
@@ -124,6 +143,33 @@ def add_ExecutorServiceServicer_to_server(servicer, server):
 class ExecutorService:
     """Runs requests on the replicas of one node, or of the cloud.
     """
+
+    @staticmethod
+    def Link(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/kais.v1.ExecutorService/Link',
+            kais_dot_v1_dot_executor__pb2.Batch.SerializeToString,
+            kais_dot_v1_dot_executor__pb2.Batch.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
 
     @staticmethod
     def Execute(request_iterator,

@@ -2,17 +2,21 @@
 
 import asyncio
 import math
+from contextlib import closing
 from time import monotonic
 
 from kais.cluster.model import CLOUD_NAME, Cluster
 from kais.runtime.context import ServiceContext
 from kais.security.tls import Tier
+from kais.transport.events import End, RequestHead
 from kais.v1.emulation_pb2 import PullImageRequest, PullImageResponse
 from kais.v1.emulation_pb2_grpc import EmulationServiceServicer, add_EmulationServiceServicer_to_server
-from kais.v1.executor_pb2 import ENDING_ANSWERED, ENDING_LATE, ExecuteRequest, ExecuteResponse
+from kais.v1.executor_pb2 import ENDING_LATE
 from kais.v1.state_pb2 import Load
+from kais_cli.emulation.delay import DelayedCaller
 from kais_cli.emulation.link import EmulatedLink
 from kais_executor.pool import Job
+from kais_executor.relay import Caller
 from kais_executor.runner import Runner
 from kais_executor.service import Executor
 
@@ -48,30 +52,30 @@ class EmulatedTransport(EmulationServiceServicer):
             load.link_backlog = self._link.backlog(monotonic())
         return load
 
-    async def execute(self, request: ExecuteRequest) -> ExecuteResponse:
+    async def execute(self, eap: str, request: RequestHead, caller: Caller) -> None:
         if self._link is None:
-            return await self._runner.execute(request)
-        if not isinstance(admitted := self._runner.admit(request), Job):
-            admitted.dropped = True
-            return admitted
-        try:
-            return await self._round_trip(self._link, admitted, request)
-        finally:
-            self._runner.release(admitted)
+            await self._runner.execute(eap, request, caller)
+        elif isinstance(admitted := self._runner.admit(eap, request), Job):
+            try:
+                await self._round_trip(self._link, admitted, request, caller)
+            finally:
+                self._runner.release(admitted)
+        else:
+            caller.send(admitted._replace(dropped=True))
 
     async def PullImage(self, request: PullImageRequest, _: object) -> PullImageResponse:
         return PullImageResponse(seconds=self._link.carry(request.size, monotonic()) if self._link else 0.0)
 
-    async def _round_trip(self, link: EmulatedLink, job: Job, request: ExecuteRequest) -> ExecuteResponse:
+    async def _round_trip(self, link: EmulatedLink, job: Job, request: RequestHead, caller: Caller) -> None:
         dropped = link.drops(job.queued_at, job.due)
-        delay = math.inf if dropped else link.carry(job.size, job.queued_at)
+        delay = math.inf if dropped else link.carry(request.size, job.queued_at)
         await asyncio.sleep(min(delay, request.deadline))
         if delay >= request.deadline:
-            return ExecuteResponse(ending=ENDING_LATE, dropped=dropped)
-        response = await self._runner.run(job, request)
-        if response.ending == ENDING_ANSWERED:
-            await asyncio.sleep(link.carry(0 if job.pool.service.synthetic else len(response.payload), monotonic()))
-        return response
+            caller.send(End(ENDING_LATE, dropped=dropped))
+            return
+        with closing(DelayedCaller(caller, link, free_answer=job.pool.service.synthetic)) as delayed:
+            await self._runner.run(job, request, delayed)
+            await delayed.arrived()
 
     def _use_cluster(self, cluster: Cluster) -> None:
         link = cluster.links.wan if self._in_cloud else cluster.links.lan

@@ -43,7 +43,7 @@ async def comes_back(rig, target):
 async def test_a_request_lost_in_mid_run_is_not_run_again(start, method):
     rig = await start(**GREEDY)
     broken, sound = await rig.replica("node-1"), await rig.replica("node-2")
-    await rig.http.get("/echo/")  # aiohttp would repeat a GET only on a connection that it has used before
+    await rig.http.get("/echo/")  # so that the next goes on a connection that has been used
     broken.mode = "break"
     response = await rig.http.request(method, "/echo/once")
     assert (response.status, response.headers["Kais-Cause"]) == (503, "lost")
@@ -90,7 +90,7 @@ async def test_an_executor_that_dies_loses_only_the_request_that_it_held(start):
     calls = [asyncio.create_task(rig.client.submit("echo")) for _ in range(3)]
     await until(lambda: len(replica.seen) == 3)
     replica.release.set()
-    await asyncio.gather(*calls)  # which leaves three lines open to it
+    await asyncio.gather(*calls)
     replica.release.clear()
     held = asyncio.create_task(rig.client.measure("echo", deadline=20))
     await until(lambda: len(replica.seen) == 4)
@@ -112,7 +112,7 @@ async def test_a_replica_that_never_answers_is_avoided_probed_and_taken_back(sta
 
 
 async def test_a_node_that_takes_calls_and_never_answers_is_avoided_and_taken_back(start, long_pause, monkeypatch):
-    monkeypatch.setattr("kais_dispatcher.service.GRACE", 0.05)
+    monkeypatch.setattr("kais_dispatcher.forwarder.GRACE", 0.05)
     rig = await start(**GREEDY)
     for node in "node-1", "node-2":
         await rig.replica(node)

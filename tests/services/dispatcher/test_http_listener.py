@@ -19,7 +19,7 @@ NGINX = """
 daemon off; master_process off; pid nginx.pid; error_log stderr; events {{}}
 http {{
   access_log off; client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
-  gzip on; gzip_types *; gzip_min_length 1;
+  gzip on; gzip_proxied any; gzip_types *; gzip_min_length 1;
   server {{
     listen 127.0.0.1:{port}; root {root};
     add_header Set-Cookie a=1 always; add_header Set-Cookie b=2 always;
@@ -36,7 +36,7 @@ def fetch(address, method, target, headers, body=None):
     response = connection.getresponse()
     ignored = ("date", "connection", "transfer-encoding", "kais-target", "kais-request-id")
     kept = [(name.lower(), value) for name, value in response.getheaders() if name.lower() not in ignored]
-    found = response.status, response.reason, kept, response.read()
+    found = response.status, response.reason, sorted(kept, key=lambda header: header[0]), response.read()
     connection.close()
     return found
 
@@ -70,7 +70,7 @@ async def foreign_server(request, tmp_path):
 
 
 async def test_a_foreign_servers_answers_equal_its_direct_ones(start, foreign_server):
-    rig = await start(cluster(service("files")))
+    rig = await start(cluster(service("files", hosts=("files.example",))))
     await rig.place("node-1", "files", foreign_server)
     cases = [
         *(("GET", path, {}) for path in ("/text.txt", "/a%20b%25.bin?x=%2F&x=", "/packed.gz", "/large.bin")),
@@ -85,9 +85,7 @@ async def test_a_foreign_servers_answers_equal_its_direct_ones(start, foreign_se
     for method, path, headers in cases:
         headers = {"Host": "files.example", **headers}
         direct = await asyncio.to_thread(fetch, foreign_server, method, path, headers)
-        status, reason, given, body = await asyncio.to_thread(
-            fetch, rig.dispatcher.http.address, method, f"/files{path}", headers
-        )
+        status, reason, given, body = await asyncio.to_thread(fetch, rig.dispatcher.http.address, method, path, headers)
         if "content-length" not in dict(direct[2]):  # it came in chunks
             given = [header for header in given if header[0] != "content-length"]
         assert (status, reason, given) == direct[:3], (method, path)
@@ -121,7 +119,13 @@ async def test_the_replica_gets_the_request_less_its_prefix_and_hop_by_hop_heade
     assert headers.pop("Kais-Request-Id").encode() in response
     assert [(name.lower(), value) for name, value in headers.items()] == [
         *[("host", "front"), ("authorization", "Bearer theirs"), ("x-twice", "1"), ("x-twice", "2")],
-        *[("content-encoding", "gzip"), *TRACE.items(), ("x-forwarded-prefix", "/echo")],
+        *[
+            ("content-encoding", "gzip"),
+            *TRACE.items(),
+            ("x-forwarded-for", "127.0.0.1"),
+            ("x-forwarded-proto", "http"),
+        ],
+        *[("x-forwarded-host", "front"), ("x-forwarded-prefix", "/echo"), ("via", "1.1 kais")],
         ("content-length", str(len(body))),
     ]
 
@@ -188,7 +192,7 @@ async def test_a_client_that_hangs_up_frees_its_replica_and_its_place_in_the_que
 
 
 async def test_connections_beyond_the_limit_are_closed(start, monkeypatch):
-    monkeypatch.setattr("kais_dispatcher.listeners.http.MOST_CONNECTIONS", 2)
+    monkeypatch.setattr("kais_dispatcher.listeners.port.MOST_CONNECTIONS", 2)
     rig = await start()
     connections = [await asyncio.open_connection(*rig.dispatcher.http.address.split(":")) for _ in range(3)]
     assert await asyncio.wait_for(connections[2][0].read(), 20) == b""

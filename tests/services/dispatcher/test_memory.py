@@ -7,6 +7,8 @@ from contextlib import suppress
 import grpc
 import pytest
 
+from kais.transport.link import LinkStream
+from kais_dispatcher.exchange import Exchange
 from kais_dispatcher.request import InboundRequest
 from kais_executor.pool import Job
 from tests.rig import cluster, service, until
@@ -41,4 +43,4 @@ async def test_a_request_is_freed_without_a_collection_however_it_ends(start, no
     for fate, deadline in FATES.items():
         with suppress(TimeoutError):
             await asyncio.wait_for(send(fate, deadline), 0.3 if fate == "abandoned" else 20)
-    await until(lambda: not any(type(each) in (InboundRequest, Job) for each in gc.get_objects()))
+    await until(lambda: not any(type(each) in (InboundRequest, Exchange, LinkStream, Job) for each in gc.get_objects()))

@@ -20,29 +20,15 @@ async def test_a_flood_fills_only_its_share_of_a_nodes_queue(start, monkeypatch)
 
 
 async def test_a_dispatcher_bounds_the_bytes_that_it_holds(start, monkeypatch):
-    monkeypatch.setattr("kais.runtime.quota.LEAST_BYTES", 0)
-    rig = await start(cluster(max_payload=1000), policy="native")
+    monkeypatch.setattr("kais.runtime.budget.LEAST_BYTES", 0)
+    rig = await start(cluster(max_payload=1_000_000), policy="native")
     replica = await rig.replica("node-1", mode="hold")
-    calls = [asyncio.create_task(rig.client.measure("echo", bytes(1000), deadline=25)) for _ in range(5)]
+    calls = [asyncio.create_task(rig.client.measure("echo", bytes(900_000), deadline=25)) for _ in range(5)]
     await until(lambda: sum(call.done() for call in calls) == 3)
     assert [call.result().target for call in calls if call.done()] == [None] * 3
     replica.release.set()
     await asyncio.gather(*calls)
-    assert (await rig.client.measure("echo", bytes(1000), deadline=20)).outcome == "on_time"
-
-
-async def test_streams_to_an_executor_are_used_again_and_closed_once_idle(start, monkeypatch):
-    def streams():
-        return {stream for idle in rig.dispatcher._forwarder.streams._idle.values() for _, stream in idle}
-
-    monkeypatch.setattr("kais_dispatcher.streams.KEEP_IDLE", 600)
-    rig = await start()
-    await rig.replica("node-1")
-    for _ in range(3):
-        await rig.client.submit("echo")
-    [stream] = streams()
-    monkeypatch.setattr("kais_dispatcher.streams.KEEP_IDLE", 0)
-    await until(lambda: stream.cancelled() and not streams())
+    assert (await rig.client.measure("echo", bytes(900_000), deadline=20)).outcome == "on_time"
 
 
 def test_long_queues_are_refused_only_while_they_last_and_only_to_the_service_that_has_them():

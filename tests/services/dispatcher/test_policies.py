@@ -53,8 +53,7 @@ async def test_held_requests_leave_in_the_order_of_the_dequeue_strategy_or_at_th
     await until(lambda: rig.dispatcher.state.reports["eap-1"].demand.queued == 3)
     order, route = [], rig.dispatcher._accounting.sent
     rig.dispatcher._accounting.sent = lambda inbound, *rest: (
-        order.append(round(inbound.deadline)),
-        route(inbound, *rest),
+        order.append(round(inbound.deadline)) or route(inbound, *rest)
     )
     opened.append(True)
     await asyncio.gather(*calls.values())

@@ -71,6 +71,7 @@ async def test_a_node_cannot_move_replicas_run_requests_report_for_another_or_po
     calls = {
         "SetReplicas": pb.SetReplicasRequest(),
         "DrainReplica": pb.DrainReplicaRequest(),
+        "Link": iter([pb.Batch()]),
         "Execute": iter([pb.ExecuteRequest()]),
     }
     for method, request in calls.items():

@@ -158,7 +158,8 @@ async def test_proxy_variables_are_ignored(start, monkeypatch):
 
 
 async def test_clocks_that_differ_by_minutes_change_nothing(start, monkeypatch):
-    monkeypatch.setattr("kais_executor.service.monotonic", lambda: time.monotonic() + 600)
+    for module in "service", "runner", "relay":
+        monkeypatch.setattr(f"kais_executor.{module}.monotonic", lambda: time.monotonic() + 600)
     rig = await start()
     await rig.replica("node-1", seconds=0.1)
     receipt = await rig.client.measure("echo", deadline=20)

@@ -19,7 +19,7 @@ class Acme:
     async def start(self):
         methods = {
             **{name: grpc.unary_unary_rpc_method_handler(getattr(self, name)) for name in ("Echo", "Fail", "Hang")},
-            **{name: grpc.unary_stream_rpc_method_handler(getattr(self, name)) for name in ("Count", "Watch")},
+            "Count": grpc.unary_stream_rpc_method_handler(self.Count),
         }
         self._server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler("acme.v1.Acme", methods)])
         self.address = f"127.0.0.1:{self._server.add_insecure_port('127.0.0.1:0')}"
@@ -50,10 +50,6 @@ class Acme:
         for _ in range(int(request or 2)):
             yield b"1"
 
-    async def Watch(self, request, context):
-        yield b"1"
-        await asyncio.Event().wait()
-
 
 @pytest.fixture
 async def rig(start):
@@ -70,12 +66,7 @@ async def failure(call):
     return caught.value
 
 
-@pytest.fixture(params=[0, 100], ids=["known to be unary", "not yet known"])
-def either_way(request, monkeypatch):
-    monkeypatch.setattr("kais_executor.grpc_replicas.PROOF", request.param)
-
-
-async def test_a_call_passes_through_with_its_metadata_and_deadline(rig, either_way):
+async def test_a_call_passes_through_with_its_metadata_and_deadline(rig):
     sent = (
         ("traceparent", TRACEPARENT),
         ("twice", "1"),
@@ -93,7 +84,7 @@ async def test_a_call_passes_through_with_its_metadata_and_deadline(rig, either_
     assert 5 < remaining < 20.5
 
 
-async def test_a_services_error_passes_unchanged(rig, either_way):
+async def test_a_services_error_passes_unchanged(rig):
     for code in StatusCode.FAILED_PRECONDITION, StatusCode.UNAVAILABLE, StatusCode.DEADLINE_EXCEEDED:
         error = await failure(rig.channel.unary_unary("/acme.v1.Acme/Fail")(code.name.encode()))
         assert (error.code(), error.details()) == (code, "größer than 100%")
@@ -110,40 +101,23 @@ async def test_metadata_chooses_the_service_before_the_methods_name_does(rig):
     assert error.code() == StatusCode.NOT_FOUND and "acme.v1.Acme" in error.details()
 
 
-async def test_streaming_methods_are_refused_clearly(rig):
-    waiting = rig.channel.stream_stream("/acme.v1.Acme/Echo")()
-    await waiting.write(b"1")
-    calls = [
-        rig.channel.unary_stream("/acme.v1.Acme/Count")(b"").read(),
-        rig.channel.unary_stream("/acme.v1.Acme/Watch")(b"").read(),
-        rig.channel.stream_unary("/acme.v1.Acme/Echo")(iter([b"1", b"2"])),
-        waiting.read(),
-    ]
-    for error in await asyncio.gather(*map(failure, calls)):
-        assert error.code() == StatusCode.UNIMPLEMENTED and "only unary calls" in error.details()
+async def test_only_a_grpc_client_and_a_grpc_service_can_stream_messages(rig):
+    await rig.replica("node-2")
+    assert (await rig.client.submit("acme", b"1", path="/acme.v1.Acme/Count")).payload == b"1"
+    assert (await rig.client.measure("acme", b"2", deadline=20, path="/acme.v1.Acme/Count")).cause == "streaming"
+    assert (await rig.http.post("/acme/acme.v1.Acme/Count", data=b"2")).status == 501
+    to_http = rig.channel.stream_unary("/a.B/C")(iter([b"1", b"2"]), metadata=[("kais-service", "echo")])
+    assert (await failure(to_http)).code() == StatusCode.UNIMPLEMENTED
 
 
-async def test_a_stream_that_was_taken_for_unary_is_never_cut_short_and_is_found_out(rig, monkeypatch):
-    monkeypatch.setattr("kais_executor.grpc_replicas.PROOF", 2)
-
-    async def count(up_to, deadline=20):
-        return (await rig.client.measure("acme", up_to, deadline=deadline, path="/acme.v1.Acme/Count")).cause
-
-    assert [await count(b"1") for _ in range(3)] == [""] * 3
-    assert await count(b"2", deadline=2) == "late_running"
-    assert (
-        await failure(rig.channel.unary_stream("/acme.v1.Acme/Count")(b"2").read())
-    ).code() == StatusCode.UNIMPLEMENTED
-
-
-async def test_cancellation_reaches_the_replica(rig, either_way):
+async def test_cancellation_reaches_the_replica(rig):
     call = rig.channel.unary_unary("/acme.v1.Acme/Hang")(b"")
     await until(lambda: rig.acme.calls)
     call.cancel()
     await until(lambda: rig.acme.cancelled == 1 and rig.held("node-1") == 0, seconds=15)
 
 
-async def test_a_replica_that_goes_away_in_mid_call_is_lost_and_one_that_overruns_is_late(rig, either_way):
+async def test_a_replica_that_goes_away_in_mid_call_is_lost_and_one_that_overruns_is_late(rig):
     late = await rig.client.measure("acme", deadline=0.5, path="/acme.v1.Acme/Hang")
     assert late.cause == "late_running"
     call = asyncio.create_task(rig.client.measure("acme", b"again", deadline=20, path="/acme.v1.Acme/Hang"))

@@ -21,7 +21,7 @@ def queue_with(names, strategy=Dequeue.FIFO):
 
 def send(node_queue, name, now=0.0, due=100.0):
     pool = node_queue.pools[name]
-    job = Job(pool.index, now, due, pool.service.cpu, 1.0, pool, "eap-1", 10)
+    job = Job(pool.index, now, due, pool.service.cpu, 1.0, pool, "eap-1", now, 1.0)
     assert node_queue.admit(job)
     node_queue.enqueue(job, now)
     return job
@@ -63,7 +63,7 @@ async def test_the_load_counts_running_and_waiting_requests():
 
 async def test_the_idle_replica_is_the_one_drained():
     node_queue = queue_with(["wide", "wide"])
-    job, drained = send(node_queue, "wide"), node_queue.drain("wide", "")
+    job, drained = send(node_queue, "wide"), node_queue.drain("wide", "", 0.0)
     assert drained is not job.replica and drained.drained.is_set()
 
 
@@ -74,7 +74,7 @@ async def test_no_limit_is_passed_and_no_request_waits_without_need(steps, strat
     node_queue, jobs = queue_with(["wide", "wide", "narrow", "narrow"], strategy), []
     for now, step in enumerate(steps):
         if step == "drain":
-            node_queue.drain("narrow", "")
+            node_queue.drain("narrow", "", 0.0)
         elif isinstance(step, str) and node_queue.pools[step].ready:
             jobs.append(send(node_queue, step, now))
         elif isinstance(step, int) and jobs:

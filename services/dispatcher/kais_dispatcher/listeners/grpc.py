@@ -1,135 +1,205 @@
 """Listens for gRPC calls."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from functools import partial
+import math
+from contextlib import suppress
 from time import monotonic
-from typing import Any, NoReturn
 
-import grpc
+from google.protobuf.message import DecodeError
+from grpc import StatusCode
 
 from kais.cluster.model import Service
-from kais.transport import receipt
-from kais.transport.headers import Metadata, from_grpc, to_grpc
-from kais.v1.dispatcher_pb2 import SubmitRequest, SubmitResponse
-from kais.v1.executor_pb2 import ExecuteResponse
-from kais_dispatcher.causes import Cause, RefusedError, as_grpc, is_http
-from kais_dispatcher.listeners.ingress import Ingress
-from kais_dispatcher.request import InboundRequest
-from kais_dispatcher.wire import with_payload
+from kais.runtime.budget import FIRST_WINDOW
+from kais.runtime.context import Role
+from kais.transport import grpc_wire
+from kais.transport.events import COMPLETE, End, append_piece, pieces_of
+from kais.transport.grpc_wire import PREFIX
+from kais.transport.headers import DEADLINE, FORWARDING, RECEIPT, SERVICE, TOKEN, as_metadata, without_coding
+from kais.transport.http2 import WINDOW
+from kais.v1.dispatcher_pb2 import SubmitRequest
+from kais.v1.executor_pb2 import KIND_CALL, KIND_UNSPECIFIED
+from kais_dispatcher.causes import Cause, RefusedError
+from kais_dispatcher.gauges import GrpcGauge
+from kais_dispatcher.listeners.forwarding import origin_of
+from kais_dispatcher.listeners.grpc_client import GrpcClient
+from kais_dispatcher.listeners.grpc_connection import GrpcCall, GrpcConnection
+from kais_dispatcher.listeners.grpc_standard import StandardServices
+from kais_dispatcher.listeners.ingress import UNNAMED, Ingress
+from kais_dispatcher.listeners.port import Port, Serve
+from kais_dispatcher.request import Body, InboundRequest, Upload
 
 NAME = "kais.v1.DispatcherService"
-SUBMIT = f"/{NAME}/Submit"
-OWN_SERVICES = ("/grpc.health.", "/grpc.reflection.")
+SUBMIT = f"/{NAME}/Submit".encode()
+STANDARD = (b"/grpc.health.", b"/grpc.reflection.")
+ENVELOPE = 32 * 2**10  # what a SubmitRequest may hold beside its payload
+OPENING_SECONDS = 0.05  # for a call's first message to begin, so that it is scheduled by its size
+UPLOAD_SECONDS = 600.0  # the most for a `Submit` to arrive in, as its service's deadline is not known until then
 HALF_CLOSE_SECONDS = 1.0  # a unary client ends its side of the call together with its message
-LONGEST_DETAILS = 1024  # bytes of an HTTP service's error; clients refuse metadata of several KiB
-
-Rpc = grpc.aio.ServicerContext
 
 
-class GrpcListener(grpc.GenericRpcHandler):
-    """Takes `Submit`, and any unary method of a user's own service."""
+class GrpcListener(Port):
+    """Takes `Submit`, and calls of any kind to a user's own service."""
 
-    def __init__(self, ingress: Ingress, serve: Callable[[InboundRequest], Awaitable[None]]) -> None:
-        self._ingress, self._serve = ingress, serve
-        self._submit_handler: grpc.RpcMethodHandler = grpc.unary_unary_rpc_method_handler(
-            self._submit, SubmitRequest.FromString
+    role, alpn = Role.DISPATCHER, "h2"
+
+    def __init__(self, ingress: Ingress, serve: Serve) -> None:
+        super().__init__(ingress, serve)
+        self._standard = StandardServices(NAME)
+
+    @property
+    def serving(self) -> bool:
+        return self._standard.serving
+
+    def set_serving(self, serving: bool) -> None:
+        self._standard.set_serving(serving)
+
+    async def stop(self) -> None:
+        self._standard.end_watches()
+        await super().stop()
+
+    def _connection(self) -> GrpcConnection:
+        return GrpcConnection(self, self._handle)
+
+    async def _handle(self, call: GrpcCall) -> None:
+        """A stranger is refused before any payload is read."""
+        arrival, special, method = monotonic(), call.special, call.special.get(b":path", b"")
+        client = GrpcClient(call, submit=method == SUBMIT)
+        try:
+            if not special.get(b"content-type", b"").startswith(grpc_wire.CONTENT_TYPE):
+                call.send_fields([(b":status", b"415")], last=True)
+                return
+            if method.startswith(STANDARD) and SERVICE not in special:
+                await self._standard.serve(method, call, client)
+                return
+            self._ingress.check_token(special.get(TOKEN))
+            if method != SUBMIT and method.startswith(b"/kais.v1."):
+                client.abort(StatusCode.UNIMPLEMENTED, "Method not found!")
+                return
+            timeout = grpc_wire.read_timeout(given) if (given := special.get(b"grpc-timeout")) else None
+            request = await (self._submitted if method == SUBMIT else self._own)(call, arrival, timeout)
+        except grpc_wire.MessageError as error:
+            client.refuse(None, RefusedError(Cause.BAD_REQUEST, str(error)))
+        except RefusedError as refusal:
+            client.refuse(None, refusal)
+        else:
+            await self._serve(request, client)
+
+    async def _submitted(self, call: GrpcCall, arrival: float, timeout: float | None) -> InboundRequest:
+        ingress = self._ingress
+        limit, seconds = ingress.context.cluster.max_payload + ENVELOPE, min(timeout or math.inf, UPLOAD_SECONDS)
+        try:
+            submitted = SubmitRequest.FromString(await self._only_message(call, UNNAMED, limit, seconds))
+        except DecodeError:
+            raise RefusedError(Cause.BAD_REQUEST, "it is not a SubmitRequest") from None
+        service, path, payload = ingress.named(submitted.service), submitted.path.encode() or b"/", submitted.payload
+        ingress.check_size(len(payload))
+        pieces = pieces_of(payload)
+        if service.protocol == "grpc":
+            path, pieces = path if path.startswith(b"/") else b"/" + path, [grpc_wire.prefix(len(payload)), *pieces]
+        ingress.check_path(service, path)
+        deadline = ingress.deadline(service, call.special.get(DEADLINE), timeout)
+        return self._request(
+            call, service, path, Body(pieces, sum(map(len, pieces))), arrival, deadline, timeout, False
         )
 
-    def service(self, call: Any) -> grpc.RpcMethodHandler | None:
-        """A stranger is refused here, before any payload is read."""
-        asked = dict(call.invocation_metadata or ())
-        if call.method.startswith(OWN_SERVICES) and receipt.SERVICE not in asked:
-            return None
-        try:
-            self._ingress.check_token(asked.get(receipt.TOKEN))
-            if call.method == SUBMIT:
-                return self._submit_handler
-            if call.method.startswith("/kais.v1."):
-                return None
-            named = asked.get(receipt.SERVICE)
-            service = self._ingress.named(named) if named else self._ingress.with_method(call.method)
-        except RefusedError as refusal:
-            return grpc.stream_unary_rpc_method_handler(partial(_refuse_call, refusal))
-        # Only the client knows whether its method streams, so it is taken as a stream that must hold one message.
-        return grpc.stream_unary_rpc_method_handler(partial(self._pass_on, service, call.method))
+    async def _own(self, call: GrpcCall, arrival: float, timeout: float | None) -> InboundRequest:
+        ingress, method, named = self._ingress, call.special.get(b":path", b""), call.special.get(SERVICE)
+        text = (named or method).decode(errors="replace")
+        service, limit = (
+            ingress.named(text) if named else ingress.with_method(text),
+            ingress.context.cluster.max_payload,
+        )
+        ingress.check_path(service, method)
+        deadline = ingress.deadline(service, call.special.get(DEADLINE), timeout)
+        if service.protocol != "grpc":
+            message = await self._only_message(call, service.name, limit, deadline)
+            return self._request(
+                call, service, method, Body(pieces_of(message), len(message)), arrival, deadline, timeout, False
+            )
+        gauge = GrpcGauge(limit)
+        payload = await self._first_message(call, service.name, gauge, deadline, min(OPENING_SECONDS, deadline / 4))
+        body = Body(payload, sum(map(len, payload)), COMPLETE if call.end and not call.inbox else Upload(call, gauge))
+        return self._request(call, service, method, body, arrival, deadline, timeout, True)
 
-    async def _submit(self, request: SubmitRequest, rpc: Rpc) -> bytes:
-        try:
-            service, path = self._ingress.named(request.service), request.path or "/"
-            if service.protocol == "grpc" and not path.startswith("/"):
-                path = f"/{path}"
-            inbound = self._inbound(service, path, request.payload, rpc)
-        except RefusedError as refusal:
-            await _refuse(refusal, rpc, [])
-        await self._serve(inbound)
-        await _conclude(inbound, rpc)
-        return with_payload(SubmitResponse(target=inbound.target or ""), inbound.answer)
+    def _request(
+        self,
+        call: GrpcCall,
+        service: Service,
+        path: bytes,
+        body: Body,
+        arrival: float,
+        deadline: float,
+        timeout: float | None,
+        streams: bool,
+    ) -> InboundRequest:
+        """A call to a gRPC service goes on unchanged, and so has forwarding headers only if it came with some."""
+        special, headers = call.special, call.headers if streams else without_coding(call.headers)
+        if service.protocol != "grpc" or not FORWARDING.isdisjoint(special):
+            trusted = self._ingress.context.cluster.trusted_proxies
+            ours = origin_of(call.connection.peer, special, special.get(b":authority", b""), b"", trusted).headers(b"2")
+            headers += as_metadata(ours) if service.protocol == "grpc" else ours
+        wants, kind = special.get(RECEIPT, b"").decode(errors="replace"), KIND_CALL if streams else KIND_UNSPECIFIED
+        return InboundRequest(
+            self._ingress.new_id(),
+            service,
+            b"POST",
+            path,
+            b"",
+            headers,
+            body,
+            arrival,
+            deadline,
+            wants,
+            kind,
+            timeout,
+            not streams,
+        )
 
-    async def _pass_on(self, service: Service, method: str, _: object, rpc: Rpc) -> bytes:
-        try:
-            inbound = self._inbound(service, method, await self._only_message(service, method, rpc), rpc)
-        except RefusedError as refusal:
-            await _refuse(refusal, rpc, [])
-        await self._serve(inbound)
-        if isinstance(inbound.result, ExecuteResponse):
-            await rpc.send_initial_metadata((*to_grpc(inbound.result.headers), (receipt.TARGET, inbound.target or "")))
-        await _conclude(inbound, rpc)
-        return inbound.answer
+    async def _only_message(self, call: GrpcCall, service: str, limit: int, seconds: float) -> bytes:
+        pieces = await self._first_message(call, service, GrpcGauge(limit), seconds, seconds)
+        if not (pieces or call.end):
+            raise RefusedError(Cause.LATE_WAITING, "its message was still arriving")
+        if not call.end:
+            with self._ingress.lease(service) as room, suppress(TimeoutError):
+                self._ingress.make_room(room, service, sum(map(len, pieces)))
+                async with asyncio.timeout(HALF_CLOSE_SECONDS):
+                    if type(more := await call.receive()) is bytes:
+                        pieces.append(more)
+        if call.end and not call.inbox and len(messages := grpc_wire.messages_in(pieces, limit, most=2)) == 1:
+            return messages[0]
+        raise RefusedError(Cause.STREAMING, "this call must have exactly one message")
 
-    async def _only_message(self, service: Service, method: str, rpc: Rpc) -> bytes:
-        try:
-            async with asyncio.timeout(self._ingress.deadline(service, None, rpc.time_remaining())):
-                first = await rpc.read()
-            async with asyncio.timeout(HALF_CLOSE_SECONDS):
-                if isinstance(first, bytes) and await rpc.read() is grpc.aio.EOF:
-                    return first
-        except TimeoutError:
-            pass
-        raise RefusedError(Cause.STREAMING, f"{method} was called as a stream")
+    async def _first_message(
+        self, call: GrpcCall, service: str, gauge: GrpcGauge, seconds: float, opening: float
+    ) -> list[bytes]:
+        """Give the pieces that hold it, or none if it has not begun in `opening` seconds: the service may speak first.
 
-    def _inbound(self, service: Service, path: str, payload: bytes, rpc: Rpc) -> InboundRequest:
-        metadata = tuple(rpc.invocation_metadata() or ())
-        asked = dict(metadata)
-        deadline = self._ingress.deadline(service, asked.get(receipt.DEADLINE), rpc.time_remaining())
-        inbound = self._ingress.inbound(service, "POST", path, payload, monotonic(), deadline)
-        inbound.wants = str(asked.get(receipt.RECEIPT, ""))
-        inbound.message.headers.extend(from_grpc(metadata))
-        return inbound
-
-
-async def _conclude(inbound: InboundRequest, rpc: Rpc) -> None:
-    """Set the trailers, and end the call here unless the service answered well."""
-    trailers: Metadata = [(receipt.REQUEST_ID, inbound.message.id)]
-    if inbound.target:
-        trailers.append((receipt.TARGET, inbound.target))
-    if inbound.wants:
-        trailers.append((receipt.RECEIPT, inbound.receipt().to_json()))
-    answer = inbound.result
-    if not isinstance(answer, ExecuteResponse):
-        await _refuse(answer or RefusedError(Cause.INTERNAL), rpc, trailers)
-    trailers += to_grpc(answer.trailers)
-    if (code := as_grpc(answer.status)) != grpc.StatusCode.OK:
-        details = answer.detail
-        if is_http(answer.status):
-            details = inbound.answer[:LONGEST_DETAILS].decode(errors="replace") or f"HTTP {answer.status} {details}"
-            trailers.append((receipt.STATUS, str(answer.status)))
-        await _abort(rpc, code, details, trailers)
-    rpc.set_trailing_metadata(tuple(trailers))
-
-
-async def _refuse(refusal: RefusedError, rpc: Rpc, trailers: Metadata) -> NoReturn:
-    await _abort(rpc, refusal.cause.code, str(refusal), [*trailers, (receipt.CAUSE, refusal.cause.word)])
-
-
-async def _abort(rpc: Rpc, code: grpc.StatusCode, details: str, trailers: Metadata) -> NoReturn:
-    try:
-        await rpc.abort(code, details, tuple(trailers))
-    except grpc.aio.AbortError as error:
-        # gRPC keeps the error in a cycle, and its frames would keep the payload until a collection.
-        asyncio.get_running_loop().call_soon(error.with_traceback, None)
-        raise
-
-
-async def _refuse_call(refusal: RefusedError, _: object, rpc: Rpc) -> None:
-    await _refuse(refusal, rpc, [])
+        Its prefix says how large it is, so the client gets credit for it only once it has room.
+        """
+        pieces: list[bytes] = []
+        if call.end:
+            while type(event := await call.receive()) is bytes:
+                gauge.measure(event)
+                pieces.append(event)
+            return pieces
+        ingress, size, needed, due = self._ingress, 0, 0, call.connection.loop.time() + seconds
+        with ingress.lease(service) as room:
+            ingress.make_room(room, service, FIRST_WINDOW)
+            try:
+                async with asyncio.timeout(opening) as timer:
+                    while (not needed or size < needed) and type(event := await call.receive()) is not End:
+                        assert type(event) is bytes
+                        gauge.measure(event)
+                        append_piece(pieces, event)
+                        if not size and not timer.expired():
+                            timer.reschedule(due)
+                        size += len(event)
+                        if not needed and size >= PREFIX:
+                            needed = PREFIX + int.from_bytes(pieces[0][1:PREFIX])
+                            ingress.make_room(room, service, FIRST_WINDOW + needed)
+                            if needed > WINDOW // 2:
+                                call.advance(needed)
+            except TimeoutError:
+                if pieces:
+                    raise RefusedError(Cause.LATE_WAITING, "its message was still arriving") from None
+        return pieces

@@ -1,177 +1,181 @@
 """Listens for HTTP requests."""
 
 import asyncio
-import logging
-from collections.abc import Awaitable, Callable
+import re
 from time import monotonic
 from urllib.parse import unquote
 
-from aiohttp import web
-from aiohttp.http import HttpProcessingError
-
 from kais.cluster.model import Service
-from kais.runtime.context import Role, join_address
-from kais.runtime.quota import Quota
-from kais.transport import receipt
-from kais.transport.headers import from_http, to_http
-from kais.transport.options import MOST_CONNECTIONS, MOST_METADATA
-from kais.transport.servers import claim_port
-from kais.v1.executor_pb2 import ExecuteResponse
-from kais_dispatcher.causes import Cause, RefusedError, as_http, is_http
-from kais_dispatcher.listeners.ingress import Ingress
-from kais_dispatcher.request import InboundRequest
+from kais.runtime.budget import FIRST_WINDOW, Lease
+from kais.runtime.context import Role
+from kais.transport import grpc_wire
+from kais.transport.events import End, append_piece
+from kais.transport.headers import DEADLINE, RECEIPT, TOKEN, as_metadata, words
+from kais.v1.executor_pb2 import KIND_UNSPECIFIED, KIND_UPGRADE
+from kais_dispatcher.causes import Cause, RefusedError
+from kais_dispatcher.gauges import WebSocketGauge
+from kais_dispatcher.listeners.forwarding import origin_of
+from kais_dispatcher.listeners.http_client import HttpClient
+from kais_dispatcher.listeners.http_connection import HttpConnection, HttpRequest
+from kais_dispatcher.listeners.port import Port
+from kais_dispatcher.request import Body, InboundRequest, Upload
 
-PREFIX = "X-Forwarded-Prefix"
-KEEP_IDLE = 75.0  # seconds
-RETRY_AFTER = "1"
+KEEP_IDLE = 75.0  # seconds, which is also all the time that a client has to send a head
+SWEEP_PERIOD = 1.0
+LONGEST_LINE = 16 * 2**10
+NO_BODY = Body()
+HOSTS_HINT = " If a page of a service links to this path, give that service a host name of its own, under `hosts`."
+_ABSOLUTE = re.compile(rb"https?://([^/?#@]+)(|[/?].*)", re.IGNORECASE)
+_HOST = re.compile(rb"[\w.~%!$&'()*+;=:\[\]-]*")
 
-log = logging.getLogger(__name__)
-# aiohttp quotes the bytes of a request that it cannot parse, and they may hold a token.
-log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
 
+class HttpListener(Port):
+    """Turns what a connection has parsed into a request for a service."""
 
-class HttpListener:
-    """Passes all but the hop-by-hop headers through, both ways."""
-
-    def __init__(self, ingress: Ingress, serve: Callable[[InboundRequest], Awaitable[None]]) -> None:
-        self.address = ""
-        self._ingress, self._serve = ingress, serve
-        self._arriving = Quota(2 * MOST_CONNECTIONS, ingress.context.cluster.max_payload)
-        self._runner: web.ServerRunner | None = None
+    role, alpn = Role.HTTP, "http/1.1"
 
     async def start(self) -> None:
-        context = self._ingress.context
-        port = claim_port(context, Role.HTTP)
-        server = _BoundedServer(
-            self._handle,
-            handler_cancellation=True,
-            auto_decompress=False,
-            access_log=None,
-            logger=log,
-            keepalive_timeout=KEEP_IDLE,
-            max_line_size=MOST_METADATA // 4,
-            max_field_size=MOST_METADATA // 4,
-        )
-        self._runner = web.ServerRunner(server, shutdown_timeout=2.0)
-        await self._runner.setup()
-        tls = context.credentials.for_https() if context.credentials and self._ingress.guarded else None
-        await web.TCPSite(self._runner, context.listen, port, ssl_context=tls, backlog=1024).start()
-        self.address = join_address(context.advertise, self._runner.addresses[0][1])
+        await super().start()
+        self.tasks.repeat(self._close_idle, SWEEP_PERIOD)
 
-    async def stop(self) -> None:
-        if self._runner:
-            await self._runner.cleanup()
-            self._runner = None
+    def _connection(self) -> HttpConnection:
+        return HttpConnection(self, self._handle)
 
-    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+    async def _close_idle(self) -> None:
+        now = monotonic()
+        for connection in list(self._connections):
+            if connection.expires and now > connection.expires:
+                connection.close()
+            if connection.idle_since is not None and now - connection.idle_since > KEEP_IDLE:
+                connection.reset() if connection.closed or connection.congested else connection.close()
+
+    async def _handle(self, request: HttpRequest) -> None:
+        client = HttpClient(request)
         try:
-            inbound = await self._receive(request)
+            inbound = await self._receive(request, client)
         except RefusedError as refusal:
-            response = _refusal(refusal)
-            if request.can_read_body:
-                response.force_close()
-            return response
-        await self._serve(inbound)
-        result = inbound.result or RefusedError(Cause.INTERNAL)
-        response = _answer(inbound, result) if isinstance(result, ExecuteResponse) else _refusal(result)
-        response.headers[receipt.REQUEST_ID.title()] = inbound.message.id
-        if inbound.target:
-            response.headers[receipt.TARGET.title()] = inbound.target
-        if inbound.wants:
-            response.headers[receipt.RECEIPT.title()] = inbound.receipt().to_json()
-        return response
+            client.refuse(None, refusal)
+            return
+        if inbound:
+            await self._serve(inbound, client)
+        else:
+            client.reply(None, 200, b"", b"")
 
-    async def _receive(self, request: web.BaseRequest) -> InboundRequest:
-        arrival, ingress = monotonic(), self._ingress
-        ingress.check_token(request.headers.get(receipt.TOKEN))
-        service, prefix, path = self._route(request)
-        deadline = ingress.deadline(service, request.headers.get(receipt.DEADLINE))
-        payload = await self._read(request, service, deadline) if request.body_exists else b""
-        inbound = ingress.inbound(service, request.method, path, payload, arrival, deadline)
-        inbound.wants = request.headers.get(receipt.RECEIPT, "")
-        headers = from_http(request.raw_headers)
-        inbound.message.headers.extend(h for h in headers if not (prefix and h.name.lower() == PREFIX.lower()))
-        if prefix:
-            inbound.message.headers.add(name=PREFIX, value=prefix.encode())
-        return inbound
+    async def _receive(self, request: HttpRequest, client: HttpClient) -> InboundRequest | None:
+        """None for `OPTIONS *`, which asks about this server itself."""
+        arrival, ingress, special = monotonic(), self._ingress, request.special
+        _check(request)
+        ingress.check_token(special.get(TOKEN))
+        host, target = special.get(b"host", b""), request.target
+        if target == b"*" and request.method == b"OPTIONS":
+            return None
+        if target[:1] != b"/":
+            host, target = _absolute(target)
+        service, client.prefix, path = self._route(host, target)
+        ingress.check_path(service, path)
+        deadline = ingress.deadline(service, special.get(DEADLINE))
+        cluster, kind = ingress.context.cluster, KIND_UNSPECIFIED
+        client.origin = origin_of(request.connection.peer, special, host, client.prefix, cluster.trusted_proxies)
+        headers = request.headers + client.origin.headers(request.version)
+        if request.upgrade and service.protocol != "grpc":
+            kind, body = KIND_UPGRADE, Body(rest=Upload(request, WebSocketGauge(cluster.max_payload)))
+        elif request.upgrade or (request.end and request.end.complete and not (request.inbox or request.end.trailers)):
+            body = NO_BODY
+        else:
+            body = await self._read(request, service, deadline)
+        if whole := service.protocol == "grpc":
+            headers, body = as_metadata(headers), Body([grpc_wire.prefix(body.size), *body.payload], body.size + 5)
+        wants = special.get(RECEIPT, b"").decode(errors="replace")
+        return InboundRequest(
+            ingress.new_id(),
+            service,
+            request.method,
+            path,
+            host,
+            headers,
+            body,
+            arrival,
+            deadline,
+            wants,
+            kind,
+            None,
+            whole,
+        )
 
-    def _route(self, request: web.BaseRequest) -> tuple[Service, str, str]:
-        """The service, the prefix that named it, and the rest of the target, still encoded as it came."""
-        target = request.raw_path if request.raw_path.startswith("/") else request.rel_url.raw_path_qs
-        if request.method == "CONNECT" or not target.startswith("/") or not target.isprintable():
-            raise RefusedError(Cause.BAD_REQUEST, "ask for /SERVICE/PATH")
-        if service := self._ingress.at_host(request.headers.get("Host", "")):
-            return service, "", target
-        path, mark, query = target.partition("?")
-        segment, _, rest = path[1:].partition("/")
-        return self._ingress.named(unquote(segment)), f"/{segment}", f"/{rest}{mark}{query}"
+    def _route(self, host: bytes, target: bytes) -> tuple[Service, bytes, bytes]:
+        """Give the service, the prefix that named it, and the rest of the target, still encoded as it came."""
+        if service := self._ingress.at_host(host):
+            return service, b"", target
+        path, mark, query = target.partition(b"?")
+        segment, _, rest = path[1:].partition(b"/")
+        service = self._ingress.named(unquote(segment.decode(errors="replace")), HOSTS_HINT)
+        return service, b"/" + segment, b"/" + rest + mark + query
 
-    async def _read(self, request: web.BaseRequest, service: Service, deadline: float) -> bytes:
-        self._ingress.check_size(request.content_length or 0)
-        if request.headers.get("Expect", "").lower() == "100-continue":
-            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            request.writer.output_size = 0  # or aiohttp would take the response for begun
-        chunks, size = [], 0
-        try:
-            async with asyncio.timeout(deadline):
-                async for chunk in request.content.iter_any():
-                    self._ingress.check_size(size + len(chunk))
-                    if not self._arriving.acquire(service.name, len(chunk), requests=0):
-                        raise RefusedError(Cause.QUEUE_FULL)
-                    chunks.append(chunk)
-                    size += len(chunk)
-        except TimeoutError:
-            raise RefusedError(Cause.LATE_WAITING, "its body was still arriving") from None
-        except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
-            raise RefusedError(Cause.BAD_REQUEST, "its body is broken") from None
-        finally:
-            self._arriving.release(service.name, size, requests=0)
-        return b"".join(chunks)
+    async def _read(self, request: HttpRequest, service: Service, deadline: float) -> Body:
+        """Hold a body whole. One over the limit goes on as a stream, where its service takes that."""
+        ingress, given = self._ingress, request.special.get(b"content-length")
+        length, streams = int(given) if given else None, service.stream and service.protocol != "grpc"
+        if length and length > ingress.context.cluster.max_payload and streams:
+            _invite(request)
+            return Body(rest=Upload(request, length=length))
+        ingress.check_size(length or 0)
+        with ingress.lease(service.name) as room:
+            if request.end:
+                return await self._collect(request, service.name, room, streams)
+            ingress.make_room(room, service.name, FIRST_WINDOW + (length or 0))
+            _invite(request)
+            try:
+                async with asyncio.timeout(deadline):
+                    return await self._collect(request, service.name, room, streams)
+            except TimeoutError:
+                raise RefusedError(Cause.LATE_WAITING, "its body was still arriving") from None
 
-
-class _BoundedServer(web.Server):
-    """aiohttp has no limit on connections."""
-
-    _open = 0
-
-    def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
-        super().connection_made(handler, transport)
-        self._open += 1
-        if self._open > MOST_CONNECTIONS:
-            transport.close()
-
-    def connection_lost(self, handler: web.RequestHandler, exc: BaseException | None = None) -> None:
-        super().connection_lost(handler, exc)
-        self._open -= 1
-
-
-class _Unchanged(web.Response):
-    """aiohttp would add a type and its own name to a response that has none, and offers no public way not to."""
-
-    async def _prepare_headers(self) -> None:
-        absent = [name for name in ("Content-Type", "Server") if name not in self.headers]
-        await super()._prepare_headers()
-        for name in absent:
-            self.headers.popall(name, None)
-
-
-def _answer(inbound: InboundRequest, answer: ExecuteResponse) -> web.Response:
-    headers = to_http(answer.headers)
-    if not is_http(answer.status):
-        headers += [*to_http(answer.trailers), ("Grpc-Status", str(answer.status))]
-        body = answer.detail.encode() if answer.status else inbound.answer
-        return _Unchanged(status=as_http(answer.status), headers=headers, body=body)
-    if answer.status < 200:
-        return _refusal(RefusedError(Cause.STREAMING, "the service switched protocols"))
-    reason = answer.detail if answer.detail.isprintable() else None
-    payload = None if inbound.message.method == "HEAD" else inbound.answer
-    return _Unchanged(status=answer.status, reason=reason, headers=headers, body=payload)
+    async def _collect(self, request: HttpRequest, service: str, room: Lease, streams: bool) -> Body:
+        ingress, size = self._ingress, 0
+        payload: list[bytes] = []
+        while type(event := await request.receive()) is bytes:
+            append_piece(payload, event)
+            size += len(event)
+            if streams and size > ingress.context.cluster.max_payload:
+                return Body(payload, size, Upload(request))
+            ingress.check_size(size)
+            if not request.end:
+                ingress.make_room(room, service, FIRST_WINDOW + size)
+        if type(event) is not End or not event.complete:
+            raise RefusedError(Cause.BAD_REQUEST, "its body is broken")
+        return Body(payload, size, event)
 
 
-def _refusal(refusal: RefusedError) -> web.Response:
-    headers = {receipt.CAUSE.title(): refusal.cause.word, "X-Content-Type-Options": "nosniff", "Server": "KaiS"}
-    if refusal.cause.status == 429:
-        headers["Retry-After"] = RETRY_AFTER
-    if refusal.cause == Cause.NO_CREDENTIALS:
-        headers["WWW-Authenticate"] = receipt.TOKEN.title()
-    return web.Response(status=refusal.cause.status, headers=headers, text=f"{refusal}\n")
+def _check(request: HttpRequest) -> None:
+    """Refuse what RFC 9112 forbids and the parser lets through, and what we cannot pass on."""
+    special, fault = request.special, request.malformed
+    if fault:
+        raise RefusedError(Cause.BAD_REQUEST, fault)
+    if request.version not in (b"1.1", b"1.0"):
+        fault = "this port speaks HTTP/1.1"
+    elif request.method == b"CONNECT":
+        fault = "ask for /SERVICE/PATH"
+    elif not _HOST.fullmatch(special.get(b"host", b"" if request.version == b"1.0" else b" ")):
+        fault = "it needs one valid Host header"
+    elif len(request.headers) > LONGEST_LINE and max(map(len, request.headers.split(b"\r\n"))) > LONGEST_LINE:
+        fault = f"a header may have {LONGEST_LINE} bytes"
+    elif (coding := special.get(b"transfer-encoding")) is not None:
+        if request.version == b"1.0" or words(coding)[-1] != b"chunked":
+            fault = "the length of its body cannot be told"
+        elif len(words(coding)) > 1:
+            raise RefusedError(Cause.UNSUPPORTED, "the only Transfer-Encoding is chunked; use Content-Encoding")
+    if fault:
+        request.keep_alive = False
+        raise RefusedError(Cause.BAD_REQUEST, fault)
+
+
+def _absolute(target: bytes) -> tuple[bytes, bytes]:
+    """Give the host and the path of a whole URL. That host counts, and not the `Host` header."""
+    if not (match := _ABSOLUTE.fullmatch(target)) or not _HOST.fullmatch(match[1]):
+        raise RefusedError(Cause.BAD_REQUEST, "ask for /SERVICE/PATH")
+    return match[1], match[2] if match[2].startswith(b"/") else b"/" + match[2]
+
+
+def _invite(request: HttpRequest) -> None:
+    if request.version == b"1.1" and request.special.get(b"expect", b"").lower() == b"100-continue":
+        request.connection.write(b"HTTP/1.1 100 Continue\r\n\r\n")

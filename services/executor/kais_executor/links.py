@@ -1,0 +1,99 @@
+"""Holds the executor's end of each dispatcher's link."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from time import monotonic
+from typing import Any
+
+import grpc
+
+from kais.runtime.tasks import Tasks
+from kais.transport.events import RequestHead
+from kais.transport.frames import Closing, FrameError, Hello, Notice, Vacancy
+from kais.transport.link import Link, LinkStream
+from kais_executor.pool import Pool
+
+log = logging.getLogger(__name__)
+
+INTEREST = 30.0  # seconds after its last request for a service, for which a dispatcher is told of that one's vacancies
+REMEMBER = 60.0  # seconds for which a dispatcher that was refused stays a problem
+MOST_PROBLEMS = 16
+
+Execute = Callable[[str, RequestHead, LinkStream], Coroutine[Any, Any, None]]
+
+
+class Links:
+    """Gives each request that a link brings a task, and tells the dispatchers what they cannot wait to learn."""
+
+    def __init__(self, host: str, execute: Execute) -> None:
+        self.host, self.execute = host, execute
+        self.tasks = Tasks()
+        self._peers: set[_Peer] = set()
+        self._problems: dict[str, tuple[str, float]] = {}  # by eAP
+
+    async def serve(self, rpc: grpc.aio.ServicerContext) -> None:
+        peer = _Peer(self)
+        self._peers.add(peer)
+        writer = self.tasks.spawn(peer.write_all(rpc))
+        try:
+            while isinstance(batch := await rpc.read(), bytes):
+                peer.link.read(batch)
+        except FrameError as error:
+            log.warning("the link from %s is closed: %s", peer.eap or "a dispatcher", error)
+        finally:
+            self._peers.discard(peer)
+            peer.link.cut("its link has ended")
+            writer.cancel()
+
+    def note_vacancy(self, pool: Pool) -> None:
+        name, now = pool.service.name, monotonic()
+        for peer in self._peers:
+            if now - peer.asked.get(name, -INTEREST) < INTEREST:
+                others = sum(job.eap != peer.eap and job.ended is None for job in pool.jobs)
+                peer.link.notify(Vacancy(name, others))
+
+    def announce_closing(self) -> None:
+        for peer in self._peers:
+            peer.link.notify(Closing())
+
+    def refuses(self, hello: Hello) -> str:
+        """Say why this executor cannot serve that dispatcher, if it cannot, and keep it for the status."""
+        known = self._problems.pop(hello.host, None)
+        problem = hello.mismatch("dispatcher", f"the executor of {self.host}")
+        if problem and len(self._problems) < MOST_PROBLEMS:
+            self._problems[hello.host] = problem, monotonic()
+            if not known:
+                log.error("%s", problem)
+        return problem
+
+    def problems(self) -> list[str]:
+        self._problems = {eap: seen for eap, seen in self._problems.items() if monotonic() - seen[1] < REMEMBER}
+        return sorted(problem for problem, _ in self._problems.values())
+
+
+class _Peer:
+    """Holds one dispatcher's link."""
+
+    def __init__(self, links: Links) -> None:
+        self.eap = ""
+        self.asked: dict[str, float] = {}  # by service, when it last did
+        self.link = Link(self._on_notice, self._on_request)
+        self.link.notify(Hello(links.host))
+        self._links = links
+
+    async def write_all(self, rpc: grpc.aio.ServicerContext) -> None:
+        try:
+            await self.link.write_all(rpc.write)
+        except (grpc.aio.BaseError, grpc.RpcError, asyncio.InvalidStateError):
+            self.link.cut("its link has ended")
+
+    def _on_notice(self, notice: Notice) -> None:
+        if type(notice) is Hello and not self._links.refuses(notice):
+            self.eap = notice.host
+
+    def _on_request(self, request: RequestHead, stream: LinkStream) -> None:
+        if not self.eap:
+            raise FrameError("a request came before a greeting that could be accepted")
+        self.asked[request.service] = monotonic()
+        stream.task = self._links.tasks.spawn(self._links.execute(self.eap, request, stream))

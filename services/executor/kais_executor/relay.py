@@ -1,0 +1,170 @@
+"""Passes one request from the link to its replica, and the answer back."""
+
+import asyncio
+from collections.abc import Sequence
+from time import monotonic
+from typing import Protocol
+
+from kais.runtime.budget import FIRST_WINDOW, Lease
+from kais.transport.events import AnswerHead, End, Event, RequestHead, Timing, append_piece
+from kais.transport.http2 import WINDOW
+from kais.transport.streams import LARGEST_WINDOW, Stream
+from kais.v1.executor_pb2 import ENDING_LATE, ENDING_LOST, ENDING_REFUSED, KIND_CALL, KIND_UPGRADE
+from kais_executor.pool import Job
+
+WITH_HEAD = 64 * 2**10  # bytes; a larger payload is sent by a task of its own, as a replica may answer before its end
+DEADLINE_SLACK = 0.01  # seconds; a gRPC replica keeps the deadline too, and may be the first to act on it
+GRPC_TIMEOUTS = (1, 4)  # CANCELLED, DEADLINE_EXCEEDED
+
+
+class Caller(Protocol):
+    """Stands for a request's stream on the link, or for middleware in front of that."""
+
+    @property
+    def unsent(self) -> int: ...
+
+    async def receive(self) -> Event: ...
+
+    def grant(self, size: int) -> None: ...
+
+    def slide(self, window: int, lease: Lease) -> None: ...
+
+    def send(self, event: Event) -> None: ...
+
+    async def drain(self) -> None: ...
+
+    def discard_unsent(self) -> None: ...
+
+
+class Replicas(Protocol):
+    """Makes calls in one protocol."""
+
+    async def call(
+        self, address: str, request: RequestHead, first: Sequence[bytes], end: End | None, seconds: float
+    ) -> Stream: ...
+
+
+class Relay:
+    """Moves a job's events between its caller and its replica."""
+
+    __slots__ = (
+        "_answer_room",
+        "_caller",
+        "_end",
+        "_job",
+        "_payload",
+        "_request",
+        "_request_room",
+        "_upload",
+        "status",
+    )
+
+    def __init__(self, job: Job, request: RequestHead, caller: Caller, request_room: Lease, answer_room: Lease) -> None:
+        self.status = 0  # the service's, once it is known
+        self._job, self._request, self._caller = job, request, caller
+        self._request_room, self._answer_room = request_room, answer_room
+        self._payload: list[bytes] = []
+        self._end: End | None = None  # of the request's body, unless that is open
+        self._upload: asyncio.Task | None = None
+
+    async def read_payload(self) -> None:
+        left = self._request.size
+        while left > 0 or not self._request.open:
+            if type(event := await self._caller.receive()) is End:
+                self._end = event
+                return
+            if type(event) is bytes:
+                append_piece(self._payload, event)
+                left -= len(event)
+
+    async def run(self, replicas: Replicas, address: str, timer: asyncio.Timeout) -> End:
+        """Return when the replica is free. The answer's end is left for the runner to send."""
+        request, small = self._request, self._request.size <= WITH_HEAD
+        try:
+            call = await replicas.call(
+                address, request, self._payload if small else (), self._end, self._job.due - monotonic()
+            )
+        except OSError:
+            return End(ENDING_REFUSED, "its replica accepts no connection")
+        if small:
+            self._payload = []
+        try:
+            call.slide(WINDOW, self._answer_room)
+            if self._payload or (request.open and request.kind != KIND_UPGRADE):
+                self._upload = asyncio.create_task(self._send_body(call))
+            end = await self._pass_answer(call, timer)
+        finally:
+            if self._upload:
+                self._upload.cancel()
+                self._upload = None
+            call.close()
+        self.status = self.status or end.status
+        overdue = not self._job.streaming and self._job.due - monotonic() < DEADLINE_SLACK
+        return End(ENDING_LATE) if overdue and (end.ending == ENDING_LOST or end.status in GRPC_TIMEOUTS) else end
+
+    def timing(self, now: float) -> Timing | None:
+        job = self._job
+        if job.started is None:
+            return None
+        finished = job.ended or now
+        answered, received = job.streaming or finished, job.received
+        return Timing(job.started - received, answered - received, finished - received, now - received)
+
+    async def _send_body(self, call: Stream) -> None:
+        self._payload.reverse()
+        while self._payload:
+            call.send(self._payload.pop())
+            await call.drain()
+        if self._end is None:
+            self._caller.grant(FIRST_WINDOW)
+            self._caller.slide(FIRST_WINDOW, self._request_room)
+            while type(event := await self._caller.receive()) is bytes:
+                call.send(event)
+                await call.drain()
+        call.send(self._end or event)
+
+    async def _pass_answer(self, call: Stream, timer: asyncio.Timeout) -> End:
+        request, caller = self._request, self._caller
+        if type(head := await call.receive()) is not AnswerHead:
+            return head  # type: ignore[return-value]
+        self.status = head.status
+        if not (head.streamed or request.kind == KIND_CALL or self._job.pool.service.stream):
+            caller.send(head)
+            return await self._pass_body(call, await call.receive())
+        head = head._replace(streamed=True)
+        if head.status == 101:
+            self._upload = asyncio.create_task(self._send_body(call))
+            self._begin(timer)
+            caller.send(head._replace(timing=self.timing(monotonic())))
+            return await self._pass_body(call, await call.receive())
+        # Until its first byte, an answer can still give way to an error or a retry, and so its head is kept back. But
+        # a gRPC client may wait for the head before it goes on sending.
+        if early := request.kind == KIND_CALL and request.open and not head.status:
+            caller.send(head)
+        first = await call.receive()
+        if type(first) is End and not (first.complete and first.status not in GRPC_TIMEOUTS):
+            if first.complete and not early:
+                caller.send(head)
+            return first
+        self._begin(timer)
+        if not early:
+            caller.send(head._replace(timing=self.timing(monotonic())))
+        return await self._pass_body(call, first)
+
+    def _begin(self, timer: asyncio.Timeout) -> None:
+        self._job.streaming = monotonic()
+        if not timer.expired():
+            timer.reschedule(None)
+
+    async def _pass_body(self, call: Stream, event: Event) -> End:
+        """Read ahead of the link where there is room, so that the replica is free the sooner."""
+        caller, room, ahead = self._caller, self._answer_room, FIRST_WINDOW
+        while type(event) is bytes:
+            caller.send(event)
+            if (short := caller.unsent - ahead) > 0:
+                if (ahead < LARGEST_WINDOW and room.borrow(short)) if self._job.streaming else room.take(short):
+                    ahead += short
+                else:
+                    await caller.drain()
+            event = await call.receive()
+        return event  # type: ignore[return-value]

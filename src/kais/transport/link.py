@@ -1,0 +1,223 @@
+"""Carries many requests between a dispatcher and an executor, as frames on one long-lived gRPC call.
+
+Each request has credit of its own in each direction, and they take turns to send. So the link is always read, and
+neither a slow reader nor a large body holds up another request.
+"""
+
+import asyncio
+import itertools
+from collections import deque
+from collections.abc import Awaitable, Callable
+
+from kais.transport.events import PIECE, End, Event, RequestHead, lost
+from kais.transport.frames import Frame, FrameError, Notice, read_frames, write_event, write_notice
+from kais.transport.streams import MultiplexedStream
+from kais.v1 import executor_pb2 as pb
+
+BATCH = 4 * PIECE  # bytes, after which the remaining frames wait for the next write
+
+
+class LinkStream(MultiplexedStream):
+    """Holds one request on a link. It is over when its answer ends, or when its dispatcher closes it."""
+
+    def __init__(self, link: "Link", number: int) -> None:
+        super().__init__(link.loop)
+        self.number = number
+        self.credit = 0  # the bytes that it may send
+        self.granted = 0  # the bytes that the peer may still send
+        self.unsent = 0  # the bytes in its outbox
+        self.known = False  # to the peer
+        self.task: asyncio.Task | None = None  # is cancelled if the peer goes
+        self.starved: asyncio.Event | None = None
+        self._link = link
+        self._owed = 0  # credit that the peer has not been told of
+
+    def send(self, event: Event) -> None:
+        if not self.closed:
+            if type(event) is bytes:
+                self.unsent += len(event)
+            self.outbox.append(event)
+            self._link.schedule(self)
+
+    def grant(self, size: int) -> None:
+        if not self.closed:
+            self.granted += size
+            self._owed += size
+            self._link.schedule(self)
+
+    async def invited(self) -> None:
+        """Wait until all that was sent has gone, and the peer has given credit for more."""
+        await self.drain()
+        if not self.credit:
+            self.starved = asyncio.Event()
+            await self.starved.wait()
+
+    def discard_unsent(self) -> None:
+        self.outbox.clear()
+        self.unsent = 0
+
+    def close(self) -> None:
+        if not self.closed:
+            self._link.forget(self, cancel=self.known)
+            self._shut()
+
+    def cut(self, end: End) -> None:
+        super().cut(end)
+        if self.task:
+            self.task.cancel()
+            self.task = None
+
+    def fill(self, frame: pb.Frame) -> int:
+        """Put what it can send now in a frame, and give the bytes that this took."""
+        outbox, size = self.outbox, 0
+        self.known = True
+        if self._owed:
+            frame.credit, self._owed = self._owed, 0
+        if outbox and type(head := outbox[0]) is not bytes and type(head) is not End:
+            write_event(frame, outbox.popleft())
+            size = len(head.headers)  # type: ignore[union-attr]
+        if self.unsent and (piece := self._next_piece(min(self.credit, PIECE))):
+            frame.data = piece
+            self.credit -= len(piece)
+            self.unsent -= len(piece)
+            size += len(piece)
+        if outbox and type(outbox[0]) is End:
+            write_event(frame, outbox.popleft())
+            if self._link.answers:
+                self._link.forget(self, cancel=False)
+                self.closed = True
+        if not outbox:
+            self._wake_sender()
+        elif self.credit:
+            self._link.schedule(self)
+        return size
+
+    @property
+    def has_news(self) -> bool:
+        return not self.closed and bool(
+            self._owed or (self.outbox and (self.credit or type(self.outbox[0]) is not bytes))
+        )
+
+
+class Link:
+    """Holds one end of a link. It does no I/O but through `write_all`, and is given what arrives through `read`.
+
+    An executor's end has `on_request`. A dispatcher's end opens the streams.
+    """
+
+    def __init__(
+        self,
+        on_notice: Callable[[Notice], None],
+        on_request: Callable[[RequestHead, LinkStream], None] | None = None,
+    ) -> None:
+        self.loop = asyncio.get_running_loop()
+        self.streams: dict[int, LinkStream] = {}
+        self.answers = on_request is not None
+        self.closing = False  # it takes no new stream
+        self._on_notice, self._on_request = on_notice, on_request
+        self._numbers = itertools.count(1)
+        self._turns: dict[LinkStream, None] = {}  # in order
+        self._cancelled: list[int] = []
+        self._notices: deque[Notice] = deque()
+        self._writer: asyncio.Future[None] | None = None
+
+    def open(self, head: RequestHead, window: int) -> LinkStream:
+        """`window` is the first credit for its answer."""
+        stream = LinkStream(self, next(self._numbers))
+        self.streams[stream.number], stream.credit = stream, head.size
+        stream.outbox.append(head)
+        stream.grant(window)
+        return stream
+
+    def notify(self, notice: Notice) -> None:
+        if notice not in self._notices:
+            self._notices.append(notice)
+            self._wake_writer()
+
+    def close_when_idle(self) -> None:
+        self.closing = True
+        self._wake_writer()
+
+    def read(self, batch: bytes) -> None:
+        for frame in read_frames(batch):
+            if type(frame) is Frame:
+                self._read_frame(frame)
+            else:
+                self._on_notice(frame)  # type: ignore[arg-type]
+
+    async def write_all(self, write: Callable[[bytes], Awaitable[object]]) -> None:
+        """Write batches, until the link is closing and idle."""
+        while True:
+            if self._turns or self._notices or self._cancelled:
+                if batch := self._batch():
+                    await write(batch)
+            elif self.closing and not self.streams:
+                return
+            else:
+                self._writer = self.loop.create_future()
+                await self._writer
+
+    def cut(self, detail: str) -> None:
+        """End every stream, as the call has ended. One whose head never left is known not to have run."""
+        self.closing, streams, self.streams = True, self.streams, {}
+        self._turns.clear()
+        for stream in streams.values():
+            stream.cut(lost(detail) if stream.known else End(pb.ENDING_REFUSED, detail, dropped=True))
+
+    def schedule(self, stream: LinkStream) -> None:
+        self._turns[stream] = None
+        if self._writer:
+            self._wake_writer()
+
+    def forget(self, stream: LinkStream, cancel: bool) -> None:
+        del self.streams[stream.number]
+        self._turns.pop(stream, None)
+        if cancel:
+            self._cancelled.append(stream.number)
+        if cancel or self.closing:
+            self._wake_writer()
+
+    def _wake_writer(self) -> None:
+        if self._writer and not self._writer.done():
+            self._writer.set_result(None)
+        self._writer = None
+
+    def _batch(self) -> bytes:
+        batch, size = pb.Batch(), 0
+        add = batch.frames.add
+        while self._notices:
+            write_notice(add(), self._notices.popleft())
+        while self._cancelled:
+            add(stream=self._cancelled.pop(), cancel=True)
+        for stream in list(self._turns):
+            del self._turns[stream]
+            if stream.has_news and (size := size + stream.fill(add(stream=stream.number))) >= BATCH:
+                break
+        return batch.SerializeToString()
+
+    def _read_frame(self, frame: Frame) -> None:
+        number, events, credit, cancel = frame
+        stream = self.streams.get(number)
+        if events and type(head := events[0]) is RequestHead:
+            if stream or not self._on_request:
+                raise FrameError("a request came where none may")
+            stream = self.streams[number] = LinkStream(self, number)
+            stream.known, stream.granted, events = True, head.size, events[1:]
+            self._on_request(head, stream)
+        if stream is None:  # it ended while this frame was on its way
+            return
+        for event in events:
+            if type(event) is bytes:
+                stream.granted -= len(event)
+                if stream.granted < 0:
+                    raise FrameError("data came beyond its credit")
+            stream.put(event)
+        if credit:
+            stream.credit += credit
+            if stream.outbox:
+                self.schedule(stream)
+            elif stream.starved:
+                stream.starved.set()
+        if cancel or (stream.end and not self.answers):
+            self.forget(stream, cancel=False)
+            stream.cut(lost("it was cancelled"))
