@@ -108,3 +108,12 @@ def test_an_explanation_names_the_masked_and_scores_the_chosen_lowest(view):
 def test_the_clouds_unlimited_replicas_may_each_take_several_requests(view):
     view.services.concurrency = 8
     assert estimate(view, request(), CLOUD, 0.0).wait == 0
+
+
+def test_a_stream_makes_others_wait_but_does_not_delay_its_own_finish(view):
+    whole = estimate(view, request(), 2, 0.0)
+    view.services[0].stream_time = 8.0
+    streamed = estimate(view, request(), 2, 0.0)
+    assert (streamed.finish, streamed.stream) == (whole.finish, 4)
+    view.sent[0, 2] = 1
+    assert estimate(view, request(), 2, 0.0).wait == 4.5

@@ -51,6 +51,7 @@ def with_demand(view: View, cluster: Cluster, demands: Iterable[Demand]) -> View
                 row = table[cluster.service_index[seen.service]]
                 row["arrivals"], row["payload"], row["deadline"] = seen.arrivals, seen.payload, seen.deadline
                 row["samples"], row["run_time"], row["log_spread"] = seen.samples, seen.run_time, seen.log_spread
+                row["stream_time"] = seen.stream_time
                 row["log_run_time"] = math.log(seen.run_time) - seen.log_spread**2 / 2 if seen.run_time > 0 else 0.0
     targets = view.targets.copy()
     for target in np.flatnonzero(targets.speed_samples < math.inf):

@@ -88,7 +88,7 @@ class OrchestrationEnv(EpisodeEnv):
         slots = replicas * services.concurrency[:, None]
         return {
             "services": columns(
-                against(self._rates * services.run_time, slots.sum(axis=1)),
+                against(self._rates * (services.run_time + services.stream_time), slots.sum(axis=1)),
                 self._rates / max(self._rates.sum(), 1e-9),
                 against(self._rates * services.payload, cloud.bandwidth),
                 against(services.cpu, 1.0),

@@ -50,14 +50,15 @@ def arc_costs(view: View, requests: Sequence[Request], now: float) -> np.ndarray
     pools, sent, ahead = pools[service], view.sent[service], np.arange(min(len(requests), PLACES))[:, None, None]
 
     run = np.where(row["samples"] > 0, row["run_time"], UNTRIED_SHARE * left) / targets["speed"]
+    hold = run + row["stream_time"] / targets["speed"]
     transfer = payload / targets["bandwidth"]
     wan = transfer * (targets["eap"] < 0)
     travel = 2 * targets["latency"] + transfer + np.maximum(targets["link_free_at"] - now, 0) + ahead * wan
     slots = pools["ready"] * row["concurrency"].astype(float)
     room = np.minimum(slots - pools["load"] - sent, (targets["cpu"] - targets["demand"] + CPU_SLACK) // row["cpu"])
     wait = np.maximum(
-        (targets["backlog"] + ahead * row["cpu"] * run) / targets["cpu"],
-        (pools["work"] + (sent + ahead) * run) / np.maximum(slots, 1),
+        (targets["backlog"] + ahead * row["cpu"] * hold) / targets["cpu"],
+        (pools["work"] + (sent + ahead) * hold) / np.maximum(slots, 1),
     )
     finish = travel + wait * (ahead >= room) + run
 

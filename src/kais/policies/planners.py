@@ -73,11 +73,11 @@ class Planner(Orchestration):
 
     def _placement(self, view: View, constants: planner.Constants) -> planner.Placement:
         services, rates, placement = view.services, self._rates[1], _current_placement(view)
-        run_time, total = _run_times(view), max(rates.sum(), SHORTEST)
-        cpu_seconds = services.cpu * run_time
+        hold_time, total = _hold_times(view), max(rates.sum(), SHORTEST)
+        cpu_seconds = services.cpu * hold_time
         byte_cost = total / view.targets[CLOUD].bandwidth
         demand = placement.demand
-        demand.offered = constants.headroom * rates * run_time
+        demand.offered = constants.headroom * rates * hold_time
         demand.value = (
             rates
             * view.frame
@@ -111,19 +111,19 @@ class CorrectedPlanner(Planner):
             )
 
     def _service_features(self, placement: planner.Placement, view: View, now: float) -> np.ndarray:
-        services, demand, run_time = view.services, placement.demand, _run_times(view)
+        services, demand, hold_time = view.services, placement.demand, _hold_times(view)
         newest, rates, long_run = self._rates
-        cpu_seconds, cloud = services.cpu * run_time, view.targets[CLOUD]
+        cpu_seconds, cloud = services.cpu * hold_time, view.targets[CLOUD]
         return np.column_stack(
             [
                 versus(newest, rates),
                 versus(long_run, rates),
-                versus(services.deadline, 4 * run_time),
+                versus(services.deadline, 4 * _run_times(view)),
                 versus(demand.offered, demand.replicas * services.concurrency / 2),
                 versus(demand.replicas, 4),
                 versus(cpu_seconds * rates.sum(), rates @ cpu_seconds),
                 versus(services.memory, services.memory.mean()),
-                versus(demand.pull * run_time, view.frame),
+                versus(demand.pull * hold_time, view.frame),
                 versus(services.payload * rates.sum(), 4 * cloud.bandwidth),
                 versus(np.full(len(services), max(cloud.link_free_at - now, 0.0)), view.frame / 20),
             ]
@@ -139,6 +139,10 @@ def _run_times(view: View) -> np.ndarray:
     services = view.services
     known = np.where(services.samples > 0, services.run_time, UNTRIED_SHARE * services.deadline)
     return np.maximum(known, SHORTEST)
+
+
+def _hold_times(view: View) -> np.ndarray:
+    return _run_times(view) + view.services.stream_time
 
 
 def _current_placement(view: View) -> planner.Placement:

@@ -31,11 +31,11 @@ class Shadow:
 
     def __init__(self, view: View, rates: np.ndarray) -> None:
         services, targets = view.services, view.targets
-        known = services.samples > 0
-        run_time = np.where(known, services.run_time, services.run_time[known].mean())[:, None] / targets.speed
-        self.capacity = REPLICA_USE * services.concurrency[:, None] / run_time  # of one replica
-        self._core_seconds = services.cpu[:, None] * run_time
-        self._wan_seconds = np.zeros_like(run_time)
+        known, learned = services.samples > 0, services.run_time + services.stream_time
+        hold_time = np.where(known, learned, learned[known].mean())[:, None] / targets.speed
+        self.capacity = REPLICA_USE * services.concurrency[:, None] / hold_time  # of one replica
+        self._core_seconds = services.cpu[:, None] * hold_time
+        self._wan_seconds = np.zeros_like(hold_time)
         self._wan_seconds[:, CLOUD] = services.payload / targets.bandwidth[CLOUD]
         self._worth = np.repeat(services.weight[:, None], len(targets), axis=1)
         self._worth[:, CLOUD] *= CLOUD_WORTH

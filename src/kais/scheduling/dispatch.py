@@ -6,19 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from kais.scheduling.dequeue import admits
-from kais.scheduling.estimates import FIRST_SPREAD, expected_run_time
+from kais.scheduling.estimates import FIRST_SPREAD, expected_run_time, expected_stream_time
 from kais.scheduling.view import CLOUD, Request, View
 
 
 class Estimate(NamedTuple):
-    """Says when a target would answer a request, in seconds from now."""
+    """Says when a target would begin to answer a request, in seconds from now."""
 
     travel: float  # there and back, behind whatever waits for the link
     wait: float
-    run: float
+    run: float  # until the first byte
     finish: float  # their sum
     wan: float  # for how long the request itself would hold the WAN
     replica_wait: float  # the wait, if replicas alone were short
+    stream: float = 0.0  # for how long it would hold its replica after the finish
 
 
 def allowed(view: View, service: int, target: int) -> bool:
@@ -43,16 +44,17 @@ def slots(view: View, service: int, target: int) -> int:
 def estimate(view: View, request: Request, target: int, now: float) -> Estimate:
     service = request.service
     host, pool, sent = view.targets[target], view.pools[service, target], view.sent[service, target]
-    run = expected_run_time(view, request, target)
+    run, stream = expected_run_time(view, request, target), expected_stream_time(view, service, target)
     transfer = request.payload / host.bandwidth
     travel = 2 * host.latency + transfer + max(host.link_free_at - now, 0.0)
     held, room = load(view, service, target), slots(view, service, target)
-    work = pool.work + sent * run if sent >= 0 else pool.work * held / max(pool.load, 1)
+    work = pool.work + sent * (run + stream) if sent >= 0 else pool.work * held / max(pool.load, 1)
     replica_wait = work / max(room, 1) if held >= room else 0.0
     wait = 0.0
     if not admits(view.services[service].cpu, host.cpu - host.demand, room - held):
         wait = max(host.backlog / host.cpu, work / max(room, 1))
-    return Estimate(travel, wait, run, travel + wait + run, transfer if target == CLOUD else 0.0, replica_wait)
+    wan = transfer if target == CLOUD else 0.0
+    return Estimate(travel, wait, run, travel + wait + run, wan, replica_wait, stream)
 
 
 def chance(view: View, request: Request, guess: Estimate) -> float:

@@ -55,7 +55,7 @@ def cluster_statistics(view: View) -> ClusterStatistics:
         if service.samples > 0:
             arrivals += service.arrivals
             run_time += service.arrivals * service.run_time
-            cpu_seconds += service.arrivals * service.run_time * service.cpu
+            cpu_seconds += service.arrivals * (service.run_time + service.stream_time) * service.cpu
             payload += service.arrivals * service.payload
     cores, asked, working = SHORTEST, 0.0, 0.0
     for host in view.targets:
@@ -72,7 +72,7 @@ def features_of(view: View, request: Request, target: int, guess: Estimate, stat
     host, service = view.targets[target], view.services[request.service]
     odds = chance(view, request, guess)
     wan_wait = max(guess.travel - 2 * host.latency - guess.wan, 0.0) if target == CLOUD else 0.0
-    cpu_seconds = _versus(service.cpu * guess.run, statistics.cpu_seconds)
+    cpu_seconds = _versus(service.cpu * (guess.run + guess.stream), statistics.cpu_seconds)
     free_slots = slots(view, request.service, target) - load(view, request.service, target)
     return Features(
         finish=_versus(guess.finish, request.deadline),

@@ -73,7 +73,7 @@ class PoolRow(Row):
     starting: Int32
     load: Int32  # requests, running or not
     has_image: bool
-    work: float  # the seconds that those requests are expected to run yet
+    work: float  # the seconds that those requests are expected to hold their replicas yet
     busy: float  # the seconds that requests have ever run here, the running ones included
 
 

@@ -129,7 +129,7 @@ class ClusterState:
             if pool.service in index:
                 sent[index[pool.service]] -= pool.requests.get(self._context.host, 0)
         if sent.any():
-            expected = services["run_time"] / host["speed"]
+            expected = (services["run_time"] + services["stream_time"]) / host["speed"]
             left = np.where(sent > 0, expected, np.minimum(expected, self.view.slot))
             host["demand"] = max(host["demand"] + sent @ services["cpu"], 0.0)
             host["backlog"] = max(host["backlog"] + sent @ (services["cpu"] * left), 0.0)

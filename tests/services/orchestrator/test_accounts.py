@@ -21,9 +21,10 @@ def test_counts_never_fall_when_a_dispatcher_starts_again_and_its_past_is_no_bur
 
 
 def test_run_times_are_pooled_by_how_many_runs_each_dispatcher_has_seen():
-    demands = seen(5, samples=1, run_time=1.0), seen(5, samples=3, run_time=2.0)
+    demands = seen(5, samples=1, run_time=1.0), seen(5, samples=3, run_time=2.0, stream_time=8.0)
     services = with_demand(new_view(cluster()), cluster(), demands).services
     assert (services.arrivals[0], services.run_time[0]) == (10, pytest.approx(1.75))
+    assert services.stream_time[0] == 6
 
 
 def test_the_delay_after_failures_doubles_up_to_a_limit():
