@@ -43,8 +43,9 @@ def settled_view(of):
     return view
 
 
-def trace(times, deadline=10.0, work=1.0, service=0, eap=0):
+def trace(times, deadline=10.0, work=1.0, service=0, eap=0, **sizes):
     time = np.array(times, float)
     kinds = (np.int32, np.int32, float, float)
     columns = zip((eap, service, deadline, work), kinds, strict=True)
-    return Trace(time, *(np.broadcast_to(column, time.shape).astype(kind) for column, kind in columns))
+    optional = {name: np.broadcast_to(column, time.shape).astype(float) for name, column in sizes.items()}
+    return Trace(time, *(np.broadcast_to(column, time.shape).astype(kind) for column, kind in columns), **optional)

@@ -17,15 +17,6 @@ CLEAN = HEADER + "0.5,north,resize,2,1\n1.25,south,detect,4.5,0.75\n1234.5,south
 ROWS = [[0.5, 0, 0, 2, 1], [1.25, 1, 1, 4.5, 0.75], [1234.5, 1, 0, 10, 1.125]]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content):
-        (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load_trace(tmp_path / "t.csv", CLUSTER)
-
-    return read
-
-
 def rows(trace):
     return np.c_[trace.time, trace.eap, trace.service, trace.deadline, trace.work].tolist()
 

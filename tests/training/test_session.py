@@ -103,3 +103,17 @@ def test_a_trace_is_cut_in_time_so_that_no_request_is_both_trained_and_judged_on
     assert [(part.deadline[0], part.deadline[-1]) for part in parts] == [(0, 599), (600, 799), (800, 999)]
     with pytest.raises(InputError, match=r"trace\.csv: has 99 requests"):
         plan_training("kais", CLUSTER, {"trace.csv": steady(99)}, GOOD, 0)
+
+
+def test_a_checkpoint_belongs_to_its_streams_and_to_a_drain_only_where_there_are_streams():
+    def fingerprint(drain=25.0, own=0.0, **columns):
+        first = CLUSTER.services[0]
+        service = dataclasses.replace(first, drain=drain, profile=dataclasses.replace(first.profile, stream=own))
+        trace = dataclasses.replace(steady(), **{k: np.full(len(steady()), v) for k, v in columns.items()})
+        return plan_training(
+            "kais", dataclasses.replace(CLUSTER, services=(service,)), {"t": trace}, None, 0
+        ).fingerprint
+
+    assert fingerprint() == fingerprint(drain=60.0) == fingerprint(route="/a")
+    others = {}, {"own": 1.0}, {"own": 1.0, "drain": 60.0}, {"stream": 1.0}, {"stream": 2.0}, {"payload": 9.0}
+    assert len({fingerprint(**each) for each in others}) == len(others)

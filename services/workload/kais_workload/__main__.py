@@ -11,7 +11,9 @@ parser.add_argument("--port", type=int, required=True)
 parser.add_argument("--run-time", type=float, required=True, help="seconds, for a request whose work is 1")
 parser.add_argument("--burn-cpu", type=float, default=0.0, help="cores to keep busy while a request runs")
 parser.add_argument("--burn-memory", type=int, default=0, help="bytes to hold")
+parser.add_argument("--stream", type=float, default=0.0, help="seconds for which an answer streams, at speed 1")
+parser.add_argument("--speed", type=float, default=1.0, help="divides the time of every stream")
 given = parser.parse_args()
 
 with contextlib.suppress(KeyboardInterrupt):
-    EchoServer(given.host, given.port, given.run_time, given.burn_cpu, given.burn_memory).serve()
+    EchoServer(**vars(given)).serve()

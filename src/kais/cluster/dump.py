@@ -9,9 +9,8 @@ from kais.cluster.model import Cluster, Service
 from kais.cluster.quantities import BANDWIDTH, BYTES, CORES, DURATION, spell
 
 _UNITS = {
-    **dict.fromkeys(
-        ("slot", "frame", "latency", "run_time", "start_time", "deadline", "stream_idle", "drain"), DURATION
-    ),
+    **dict.fromkeys(("slot", "frame", "latency", "run_time", "start_time", "deadline"), DURATION),
+    **dict.fromkeys(("stream", "stream_idle", "drain"), DURATION),
     **dict.fromkeys(("memory", "storage", "payload", "answer", "image_size", "max_payload"), BYTES),
     "bandwidth": BANDWIDTH,
     "cpu": CORES,
@@ -52,7 +51,7 @@ def _keys(part: Any, *without: str) -> dict[str, Any]:
 
 
 def _spelled(key: str, value: Any) -> Any:
-    if key in _UNITS:
+    if key in _UNITS and not isinstance(value, bool):  # a service's `stream` is a switch, and its profile's a time
         text = spell(value, _UNITS[key])
         return int(text) if text.isdigit() else text
     if isinstance(value, float):

@@ -12,6 +12,10 @@ def replica_command(service: Service, speed: float | None, host: str, port: int,
     assert service.profile is not None
     run_time = service.profile.run_time / (speed or 1.0)
     command = [python, "-m", "kais_workload", "--host", host, "--port", str(port), "--run-time", repr(run_time)]
+    if service.profile.stream:
+        command += ["--stream", repr(service.profile.stream)]
+    if speed not in (None, 1):
+        command += ["--speed", repr(speed)]
     if service.burn:
         command += ["--burn-cpu", repr(service.cpu), "--burn-memory", str(service.memory // 2)]
     return command

@@ -35,13 +35,14 @@ class Timing:
 
 @dataclass(frozen=True)
 class Profile:
-    """Describes how a service behaves. It is the truth of the world: no policy may read `run_time`."""
+    """Describes how a service behaves. It is the truth of the world: no policy may read `run_time` or `stream`."""
 
-    run_time: float
+    run_time: float  # until the first byte
     payload: int = 1000
     image_size: int = 0
     start_time: float = 0.0
     answer: int = 0  # a synthetic service's answer takes no bandwidth
+    stream: float = field(default=0.0, repr=False)  # for how long an answer goes on after that
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Service:
     weight: float = 1.0
     min_replicas: int = 0
     max_replicas: int | None = None
-    # Checkpoints and experiments are matched to a cluster by its repr, so keys that no simulation reads stay out of it.
+    # A checkpoint is matched to its cluster by the repr, so newer keys stay out of it: see `TrainingPlan.fingerprint`.
     stream: bool = field(default=False, repr=False)
     stream_idle: float = field(default=300.0, repr=False)
     drain: float = field(default=25.0, repr=False)
@@ -113,6 +114,11 @@ class Cluster:
     wan_price: float = DEFAULT_WAN_PRICE  # the throughput rate that a WAN in full use is worth
     max_payload: int = 64 * 2**20
     trusted_proxies: tuple[str, ...] = field(default=(), repr=False)  # networks, as CIDRs
+
+    @property
+    def longest_drain(self) -> float:
+        """For how long a dispatcher or an executor that is being stopped may go on with its requests."""
+        return max([Service.drain, *(service.drain for service in self.services)])
 
     @property
     def links(self) -> Network:

@@ -68,7 +68,7 @@ class Profile(Section):
     """Says how a service behaves, for the simulator."""
 
     run_time: fields.Duration
-    """The mean time of a request on a node of speed 1."""
+    """The mean time of a request on a node of speed 1, until the first byte of its answer."""
     payload: fields.Size = model.Profile.payload
     """The size of a request. Default: 1k."""
     answer: fields.Size = model.Profile.answer
@@ -77,6 +77,8 @@ class Profile(Section):
     """What a node pulls over the WAN for its first replica. Default: 0."""
     start_time: fields.Delay = model.Profile.start_time
     """From having the image to being ready. Default: 0s."""
+    stream: fields.Delay = model.Profile.stream
+    """For how long an answer goes on after its first byte, on a node of speed 1. Default: 0s."""
 
 
 class Synthetic(Profile):

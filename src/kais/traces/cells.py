@@ -1,4 +1,4 @@
-"""Reads numbers and dates in a table's cells. What is ambiguous is settled by the rest of the file, or refused."""
+"""Reads numbers, dates and text in cells. What is ambiguous is settled by the rest of the file, or refused."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Literal
 
-from kais.cluster.quantities import parse_duration
+from kais.cluster.quantities import parse_bytes, parse_duration
 from kais.errors import InputError
 from kais.text import quoted
 from kais.traces.table import Table
@@ -17,6 +17,8 @@ DateOrder = Literal["day-first", "month-first"]
 TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "d": 86400.0}
 
 _BLANKS = frozenset(("", "-", "na", "n/a", "#n/a", "null", "none", "\\n"))
+_NOT_TEXT = ("=", "+", "-", "@", "\t", "\r", "'")  # at the start of a cell, a spreadsheet acts on these
+_NEEDS_QUOTES = re.compile(r'[",;|\t\r\n]')
 _GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:%s[0-9]{3})+"
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _NUMBER = {
@@ -72,6 +74,32 @@ def seconds_reader(table: Table, unit: float = 1.0) -> Callable[[str, str], floa
             raise table.error(f"{column}: {error}") from None
 
     return read
+
+
+def bytes_reader(table: Table) -> Callable[[str, str], float]:
+    """The same for sizes, which may bring a unit of their own, as in `250k`."""
+    number = number_reader(table, whole=True)
+
+    def read(cell: str, column: str) -> float:
+        if not cell[-1].isalpha():
+            return number(cell, column)
+        try:
+            return parse_bytes(cell)
+        except InputError as error:
+            raise table.error(f"{column}: {error}") from None
+
+    return read
+
+
+def text_cell(text: str) -> str:
+    """Writes text so that it stays one cell, and so that no spreadsheet takes it for a formula."""
+    cell = f"'{text}" if text.startswith(_NOT_TEXT) else text
+    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
+
+
+def cell_text(cell: str) -> str:
+    """Reads what `text_cell` wrote, once the CSV reader has taken its quotes off."""
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_NOT_TEXT) else cell
 
 
 class Clock:

@@ -9,6 +9,7 @@ from kais.cluster.model import Cluster
 from kais.cluster.quantities import about_duration
 from kais.errors import InputError
 from kais.text import counted
+from kais.traces.sizes import sizes_of
 from kais.traces.trace import MAX_REQUESTS, MAX_SECONDS, Trace
 
 Floats = NDArray[np.float64]
@@ -55,7 +56,9 @@ def run_times(cluster: Cluster) -> Floats:
 
 
 def core_seconds(cluster: Cluster) -> Floats:
-    return run_times(cluster) * [service.cpu for service in cluster.services]
+    """What a request of each service takes, until its answer ends."""
+    streams = [service.profile.stream if service.profile else 0.0 for service in cluster.services]
+    return (run_times(cluster) + streams) * [service.cpu for service in cluster.services]
 
 
 def offered_load(cluster: Cluster, trace: Trace) -> float | None:
@@ -63,7 +66,9 @@ def offered_load(cluster: Cluster, trace: Trace) -> float | None:
     supply = capacities(cluster).sum() * trace.seconds
     if not supply or not all(service.profile for service in cluster.services):
         return None
-    return float(np.sum(core_seconds(cluster)[trace.service] * trace.work) / supply)
+    cpu = np.array([service.cpu for service in cluster.services])[trace.service]
+    running = run_times(cluster)[trace.service] * cpu * trace.work
+    return float(np.sum(running + cpu * sizes_of(cluster, trace).stream) / supply)
 
 
 def describe_trace(cluster: Cluster, trace: Trace) -> str:

@@ -11,6 +11,7 @@ from kais.policies.catalogue import Policy
 from kais.runs.run import Outcome, Run
 from kais.runs.statistics import interval
 from kais.simulation.simulate import DEFAULTS, Settings, simulate
+from kais.traces.sizes import sizes_of
 from kais.traces.trace import Trace
 
 Case = tuple[Cluster, Trace]
@@ -66,6 +67,6 @@ def _stretches(run: Run) -> np.ndarray:
     earned = weights * (run.results["outcome"] == Outcome.ON_TIME) / (weights.mean() or 1.0)
     utilisation = run.wan_bytes / cluster.links.wan.bandwidth / max(run.trace.seconds, cluster.timing.slot)
     rates = np.array([part.mean() for part in np.array_split(earned, min(STRETCHES, len(earned)))])
-    sizes = np.array([each.profile.payload + each.profile.answer if each.profile else 0 for each in cluster.services])
-    forwarded = run.lan_bytes / max(sizes[run.trace.service].sum(), 1)
+    sizes = sizes_of(cluster, run.trace)
+    forwarded = run.lan_bytes / max(sizes.payload.sum() + sizes.answer.sum(), 1)
     return rates - cluster.wan_price * utilisation - LAN_PRICE * forwarded

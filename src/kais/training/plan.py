@@ -53,11 +53,21 @@ class TrainingPlan:
     def fingerprint(self) -> str:
         """A checkpoint continues only the plan that wrote it."""
         columns = {
-            f"{n}/{k}": v for n, trace in enumerate(self.traces) for k, v in vars(trace).items() if v is not None
+            f"{number}/{name}": column
+            for number, trace in enumerate(self.traces)
+            for name, column in vars(trace).items()
+            if column is not None and name != "route"  # no simulation reads it
         }
         start = checksum(self.start.params) if self.start else None
-        parts = (self.policy, self.cluster, checksum(columns), start, self.seed, self.settings)
+        parts = (self.policy, self.cluster, checksum(columns), start, self.seed, self.settings, *self._streams())
         return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+    def _streams(self) -> list[tuple[float, float]]:
+        """Each service's stream time and drain, which a cluster's repr leaves out. Without streams, neither matters."""
+        services = self.cluster.services if self.cluster else ()
+        streams = [(each.profile.stream if each.profile else 0.0, each.drain) for each in services]
+        in_traces = any(trace.stream is not None for trace in self.traces)
+        return streams if in_traces or any(seconds for seconds, _ in streams) else []
 
     @property
     def description(self) -> str:
@@ -94,9 +104,7 @@ def _cut(name: str, trace: Trace) -> list[Trace]:
 
 
 def _part(trace: Trace, start: int, end: int) -> Trace:
-    rows = slice(start, end)
-    time = trace.time[rows] - trace.time[start]
-    return Trace(time, trace.eap[rows], trace.service[rows], trace.deadline[rows], trace.work[rows])
+    return trace.part(slice(start, end), trace.time[start])
 
 
 def _generated(cluster: Cluster | None, rng: np.random.Generator) -> list[Case]:

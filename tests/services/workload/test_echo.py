@@ -13,8 +13,8 @@ from tests.rig import free_port
 
 
 @contextmanager
-def replica(speed=None, **settings):
-    port, service = free_port(), Service("echo", 0.5, 128 * 2**20, Profile(run_time=0.4), **settings)
+def replica(speed=None, stream=0.0, **settings):
+    port, service = free_port(), Service("echo", 0.5, 128 * 2**20, Profile(run_time=0.4, stream=stream), **settings)
     with subprocess.Popen(replica_command(service, speed, "127.0.0.1", port, sys.executable)) as process:
         connection = http.client.HTTPConnection("127.0.0.1", port, timeout=30)
 
@@ -37,6 +37,28 @@ def test_it_echoes_after_its_run_time_times_work_over_speed():
             connection.request("POST", "/", b"\0\xff", {"Kais-Work": work})
             assert connection.getresponse().read() == b"\0\xff"
             assert time.monotonic() - began >= least
+
+
+def test_it_streams_events_for_its_stream_time_over_speed_and_keeps_the_connection():
+    with replica(speed=0.5, stream=0.1) as (connection, _):
+        for asked, least in ({}, 0.2), ({"Kais-Stream": "0.15"}, 0.3):
+            began = time.monotonic()
+            connection.request("POST", "/", b"", {"Kais-Work": "0"} | asked)
+            answer = connection.getresponse()
+            assert answer.headers["Content-Type"] == "text/event-stream"
+            assert answer.read().startswith(b"data: 0\n\ndata: 1\n\n")
+            assert time.monotonic() - began >= least
+        connection.request("POST", "/", b"whole", {"Kais-Work": "0", "Kais-Stream": "0"})
+        assert connection.getresponse().read() == b"whole"
+
+
+def test_a_streams_first_event_comes_before_its_end_and_hanging_up_stops_it():
+    with replica() as (connection, process):
+        connection.request("POST", "/", b"", {"Kais-Work": "0", "Kais-Stream": "1000"})
+        with connection.getresponse() as answer:
+            assert answer.readline() == b"data: 0\n"
+        connection.close()
+        eventually(lambda: process.num_threads() == 1)
 
 
 def test_it_burns_cpu_and_memory_until_its_caller_hangs_up():
