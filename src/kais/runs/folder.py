@@ -37,7 +37,8 @@ def _requests_csv(run: Run) -> Iterator[str]:
     outcomes = np.array([outcome.name.lower() for outcome in Outcome])
     ids = trace.ids
     order = np.argsort(ids)
-    yield "id,eap,service,arrival,deadline,target,dispatched,started,finished,outcome\n"
+    streams = {} if run.first_byte is None else {"first_byte": run.first_byte, "held": run.held}
+    yield ",".join(["id,eap,service,arrival,deadline,target,dispatched,started,finished,outcome", *streams]) + "\n"
     for start in range(0, len(order), _ROWS_AT_ONCE):
         rows = order[start : start + _ROWS_AT_ONCE]
         results = run.results[rows]
@@ -50,6 +51,7 @@ def _requests_csv(run: Run) -> Iterator[str]:
             targets[results["target"]].tolist(),
             *(_times(results[moment]) for moment in ("dispatched", "started", "finished")),
             outcomes[results["outcome"]].tolist(),
+            *(_times(column[rows]) for column in streams.values()),
         )
         yield "\n".join(map(",".join, zip(*columns, strict=True))) + "\n"
 

@@ -37,7 +37,8 @@ def measure(run: Run) -> dict[str, Profile]:
     """A Profile for each real service that answered in a live run. What the run does not show stays as in the file."""
     results, cluster = run.results, run.cluster
     speeds = np.array([cluster.cloud.speed or 1, *(node.speed or 1 for node in cluster.nodes)])
-    seconds = (results["finished"] - results["started"]) * speeds[results["target"]]
+    seconds = (run.run_ends - results["started"]) * speeds[results["target"]]
+    streams = (results["finished"] - run.run_ends) * speeds[results["target"]]
     answered = results["outcome"] == Outcome.ON_TIME
     ran = np.isfinite(seconds) & (answered | (results["outcome"] == Outcome.LATE))  # failures are often instant
     profiles = {}
@@ -52,6 +53,7 @@ def measure(run: Run) -> dict[str, Profile]:
             answer=known.answer if run.answer_bytes is None else round(run.answer_bytes[own & answered].mean()),
             image_size=int(changes["pulled"].max(initial=0)) or known.image_size,
             start_time=_start_time(changes, known.start_time),
+            stream=round(float(streams[own & answered & ran].mean()), 6),
         )
     return profiles
 
@@ -83,13 +85,14 @@ def read_profiles(folder: Path | str) -> dict[str, Profile]:
     if not summary.get("live"):
         raise InputError(f"{folder}: is a simulated run, which measures nothing; use a folder from `kais replay`")
     measured, keys = summary.get("measured"), {field.name for field in fields(Profile)}
+    needed = keys - {"stream"}  # which older runs did not measure
     if not isinstance(measured, dict) or not all(
         isinstance(each, dict)
-        and set(each) >= keys
-        and all(type(each[key]) in (int, float) and 0 <= each[key] < math.inf for key in keys)
+        and set(each) >= needed
+        and all(type(each[key]) in (int, float) and 0 <= each[key] < math.inf for key in keys & set(each))
         and each["run_time"] > 0
         for each in measured.values()
     ):
-        expected = f"each service needs {', '.join(sorted(keys))} as numbers, in seconds and bytes"
+        expected = f"each service needs {', '.join(sorted(needed))} as numbers, in seconds and bytes"
         raise InputError(f"{Path(folder) / 'summary.json'}: `measured` is damaged; {expected}")
-    return {name: Profile(**{key: each[key] for key in keys}) for name, each in measured.items()}
+    return {name: Profile(**{key: each[key] for key in keys & set(each)}) for name, each in measured.items()}

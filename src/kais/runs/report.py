@@ -15,8 +15,10 @@ from kais.runs.summary import CAUSES, could_finish
 from kais.runs.timeline import Timeline
 from kais.text import counted
 from kais.traces.load import Floats, describe_trace
+from kais.traces.sizes import sizes_of
 
 _MOST_ROWS = 100  # of a heat map
+_RANKS = ("p50", "p99")
 _MEGABIT = 1e6 / 8
 _OUTCOME_COLOURS = {"on_time": charts.GREEN, "late": charts.ORANGE, "shed": charts.VIOLET, "failed": charts.RED}
 
@@ -35,6 +37,7 @@ def run_report(run: Run, summary: Summary) -> str:
         _outcomes(run, summary, timeline),
         _links(run, timeline),
         _delays(run, timeline),
+        _streams(run, summary, timeline) if summary["streams"] else "",
         _services(summary),
         _nodes(run, timeline),
         _placement(run, timeline),
@@ -94,8 +97,8 @@ def _outcomes(run: Run, summary: Summary, timeline: Timeline) -> Markup:
 def _links(run: Run, timeline: Timeline) -> Markup:
     """The logs time requests, not transfers, so each link's total is spread over the requests that used it."""
     cluster, x, target = run.cluster, timeline.middles, run.results["target"]
-    typical = np.array([s.profile.payload + s.profile.answer if s.profile else 1 for s in cluster.services], float)
-    size = typical[run.trace.service] if run.payload_bytes is None else run.payload_bytes + 1.0
+    sizes = sizes_of(cluster, run.trace)
+    size = np.maximum(sizes.payload + sizes.answer, 1) if run.payload_bytes is None else run.payload_bytes + 1.0
     home = np.array([-1, *(cluster.eap_index[node.eap] for node in cluster.nodes)])[target]
     images, started = run.replicas["pulled"], np.isfinite(run.results["started"])
 
@@ -122,20 +125,43 @@ def _links(run: Run, timeline: Timeline) -> Markup:
     )
 
 
+def _times_chart(timeline: Timeline, seconds: Floats) -> Markup:
+    median, tail = np.maximum(timeline.percentiles(seconds, [50, 95]), 0)
+    scale, unit = (1, "seconds") if np.any(tail >= 2) else (1000, "milliseconds")
+    x = timeline.middles
+    return line_chart(
+        [Series("median", x, median * scale), Series("95th percentile", x, tail * scale)], "seconds", unit
+    )
+
+
 def _delays(run: Run, timeline: Timeline) -> Markup:
     def chart(moment: str) -> Markup:
-        median, tail = np.maximum(timeline.percentiles(run.results[moment] - run.trace.time, [50, 95]), 0)
-        scale, unit = (1, "seconds") if np.any(tail >= 2) else (1000, "milliseconds")
-        x = timeline.middles
-        return line_chart(
-            [Series("median", x, median * scale), Series("95th percentile", x, tail * scale)], "seconds", unit
-        )
+        return _times_chart(timeline, run.results[moment] - run.trace.time)
 
     deciding = "The wait at the eAP" + (", and the decision." if run.live else ". A simulated decision takes no time.")
     return section(
         "Scheduling delay",
         figure("From arrival to dispatch", chart("dispatched"), deciding),
         figure("From arrival to a replica", chart("started"), "The same, with the travel and the target's queue."),
+    )
+
+
+def _streams(run: Run, summary: Summary, timeline: Timeline) -> Markup:
+    def chart(seconds: Floats) -> Markup:
+        return _times_chart(timeline, np.where(run.results["outcome"] == Outcome.ON_TIME, seconds, np.nan))
+
+    header = ["Service", "Streams", "First byte, median", "99%", "Held, median", "99%"]
+    rows = [
+        [name, f"{each['streams']:,}", *(_time(each[key], rank) for key in ("first_byte", "held") for rank in _RANKS)]
+        for name, each in sorted(summary["services"].items(), key=lambda item: -item[1]["streams"])
+        if each["streams"]
+    ]
+    return section(
+        "Streams",
+        figure("From arrival to the first byte", chart(run.run_ends - run.trace.time), "A deadline is for this time."),
+        figure("Time for which a replica is held", chart(run.held), "From the request's start to its answer's end."),
+        figure("By service", table(header, rows), wide=True),
+        note="The times are of all requests that were on time, whole answers too.",
     )
 
 
@@ -149,11 +175,11 @@ def _services(summary: Summary) -> Markup:
             "-" if each["ceiling"] is None else f"{each['ceiling']:.3f}",
             *(f"{each['outcomes'][outcome]:,}" for outcome in ("late", "shed", "failed")),
             f"{each['cloud_share']:.0%}",
-            *(_time(each["latency"], rank) for rank in ("p50", "p99")),
+            *(_time(each["latency"], rank) for rank in _RANKS),
         ]
         for name, each in sorted(summary["services"].items(), key=lambda item: -item[1]["requests"])
     ]
-    note = "The busiest first. Latency runs from arrival to the end of the run, for requests that were on time."
+    note = "The busiest first. Latency runs from arrival to the end of the answer, for requests that were on time."
     return section("Services", table(header, rows), note=note)
 
 

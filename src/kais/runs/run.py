@@ -63,6 +63,18 @@ class Run:
     details: dict[str, str | int | float] = field(default_factory=dict)  # settings and figures for the summary
     payload_bytes: np.ndarray | None = None  # of each request, where a live run measured them
     answer_bytes: np.ndarray | None = None
+    first_byte: np.ndarray | None = None  # when each replica began to answer, or NaN; None in a run without streams
+
+    @property
+    def run_ends(self) -> np.ndarray:
+        """When each request's run ended: with its answer's first byte, or by being stopped."""
+        finished = self.results["finished"]
+        return finished if self.first_byte is None else np.fmin(self.first_byte, finished)
+
+    @property
+    def held(self) -> np.ndarray:
+        """The seconds for which each request held a replica. NaN where it had none."""
+        return self.results["finished"] - self.results["started"]
 
     @property
     def throughput_rate(self) -> float:

@@ -11,6 +11,7 @@ from kais.runs.measured import measure, with_profiles
 from kais.runs.run import NOWHERE, Outcome, ReplicaEvent, Run
 from kais.runs.stored import VERSION, Summary
 from kais.traces.load import offered_load
+from kais.traces.sizes import sizes_of
 from kais.traces.trace import Trace
 
 CAUSES = {
@@ -32,6 +33,16 @@ def summarise(run: Run) -> Summary:
     cause, on_time = causes(run, possible), results["outcome"] == Outcome.ON_TIME
     order = np.argsort(trace.service, kind="stable")
     by_service = np.split(order, np.searchsorted(trace.service[order], np.arange(1, len(run.cluster.services))))
+
+    first_byte, held = np.where(on_time, run.run_ends - trace.time, np.nan), np.where(on_time, run.held, np.nan)
+    streamed = results["finished"] > run.run_ends
+
+    def stream_figures(rows: Any) -> Summary:
+        return {
+            "streams": int(streamed[rows].sum()),
+            "first_byte": percentiles(first_byte[rows]),
+            "held": percentiles(held[rows]),
+        }
 
     def figures(rows: Any) -> Summary:
         outcomes = np.bincount(results["outcome"][rows], minlength=len(Outcome))
@@ -63,32 +74,32 @@ def summarise(run: Run) -> Summary:
         "details": {key: _plain(value) for key, value in run.details.items()},
         "measured": {name: asdict(profile) for name, profile in measured.items()},
         "services": {
-            service.name: figures(rows)
+            service.name: figures(rows) | stream_figures(rows)
             for service, rows in zip(run.cluster.services, by_service, strict=True)
             if len(rows)
         },
+        **stream_figures(slice(None)),
     }
 
 
 def could_finish(cluster: Cluster, trace: Trace) -> NDArray[np.bool_] | None:
     """The ceiling: each request alone, on the best target that can hold it. None where a run time is unknown."""
     links = cluster.links
-    best = np.full(len(trace), np.inf)
-    edge, cloud = np.full((2, 2, len(cluster.services)), np.inf)  # for each service: travel, and run time
+    edge, cloud = np.full((2, len(cluster.services)), np.nan)  # each service's run time, where it can run
     for index, service in enumerate(cluster.services):
         if not (profile := service.profile):
             if np.any(trace.service == index):
                 return None
             continue
-        size = profile.payload + profile.answer
-        device = _there_and_back(links.device, size)
         speeds = [n.speed or 1 for n in cluster.nodes if n.cpu >= service.cpu and n.memory >= service.memory]
         if speeds and service.max_replicas != 0:
-            edge[:, index] = device + _there_and_back(links.lan, size), profile.run_time / max(speeds)
+            edge[index] = profile.run_time / max(speeds)
         if cluster.cloud.cpu >= service.cpu:
-            cloud[:, index] = device + _there_and_back(links.wan, size), profile.run_time / (cluster.cloud.speed or 1)
-    for travel, run_time in (edge, cloud):
-        best = np.fmin(best, travel[trace.service] + np.nan_to_num(run_time, posinf=0)[trace.service] * trace.work)
+            cloud[index] = profile.run_time / (cluster.cloud.speed or 1)
+    best, size = np.full(len(trace), np.inf), sizes_of(cluster, trace).before_deadline
+    for link, run_time in ((links.lan, edge), (links.wan, cloud)):
+        travel = _there_and_back(links.device, size) + _there_and_back(link, size)
+        best = np.fmin(best, travel + run_time[trace.service] * trace.work)
     return best <= trace.deadline
 
 
@@ -110,7 +121,7 @@ def causes(run: Run, possible: NDArray[np.bool_] | None) -> NDArray[np.int64]:
 
 
 def latencies(run: Run) -> NDArray[np.float64]:
-    """From arrival to the end of the run, of requests that were on time. NaN for the others."""
+    """From arrival to the end of the answer, of requests that were on time. NaN for the others."""
     return np.where(run.results["outcome"] == Outcome.ON_TIME, run.results["finished"] - run.trace.time, np.nan)
 
 
@@ -121,7 +132,7 @@ def percentiles(seconds: NDArray[np.float64]) -> dict[str, float] | None:
     return dict(zip(("p50", "p95", "p99"), np.percentile(known, [50, 95, 99]).round(6).tolist(), strict=True))
 
 
-def _there_and_back(link: Link | None, size: int) -> float:
+def _there_and_back(link: Link | None, size: NDArray[np.float64]) -> NDArray[np.float64] | float:
     return 2 * link.latency + size / link.bandwidth if link else 0.0
 
 

@@ -5,17 +5,20 @@ from kais.runs.stored import Summary
 from kais.runs.summary import CAUSES
 
 _WORST_SERVICES = 6
+_OF_STREAMS = {"first_byte": "First byte", "held": "Replica held"}
 
 
 def print_summary(summary: Summary) -> None:
     ceiling = "" if summary["ceiling"] is None else f" (ceiling {summary['ceiling']:.3f})"
     outcomes = ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in summary["outcomes"].items())
     images = f"{about_bytes(summary['wan_bytes'])}, of which images {about_bytes(summary['image_bytes'])}"
+    streams = _OF_STREAMS if summary.get("streams") else {}
     rows = [
         # The label and the figures stay as released, since scripts read them.
         ("Throughput rate", f"{summary['throughput_rate']:.3f}{ceiling}, the share answered in time"),
         ("Requests", f"{summary['requests']:,}: {outcomes}"),
         ("Latency", _spread(summary["latency"])),
+        *((label, _spread(summary[key])) for key, label in streams.items()),
         ("WAN", f"{images}; {summary['cloud_share']:.1%} of requests went to the cloud"),
         ("LAN", f"{about_bytes(summary['lan_bytes'])} between eAPs"),
         ("Replicas", "{added:,} added, {removed:,} removed".format_map(summary["replicas"])),
@@ -28,10 +31,10 @@ def print_summary(summary: Summary) -> None:
 
     services = sorted(summary["services"].items(), key=lambda item: item[1]["throughput_rate"])
     title = "Service" if len(services) <= _WORST_SERVICES else f"Worst {_WORST_SERVICES} of {len(services)}"
-    table = [[title, "Requests", "In time", "Median latency"]]
+    table = [[title, "Requests", "In time", "Median latency", *streams.values()]]
     for name, figures in services[:_WORST_SERVICES]:
-        median = about_duration(figures["latency"]["p50"]) if figures["latency"] else "-"
-        table.append([name, f"{figures['requests']:,}", f"{figures['throughput_rate']:.3f}", median])
+        medians = (about_duration(figures[key]["p50"]) if figures[key] else "-" for key in ("latency", *streams))
+        table.append([name, f"{figures['requests']:,}", f"{figures['throughput_rate']:.3f}", *medians])
     print()
     print_table(table)
 

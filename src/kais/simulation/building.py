@@ -9,10 +9,11 @@ from kais.scheduling.dequeue import Strategy
 from kais.scheduling.tables import Grid, Table, stacked, table
 from kais.scheduling.view import CLOUD, UNLIMITED, new_view
 from kais.simulation import rows
-from kais.simulation.events import FAULT_BEGINS, FAULT_ENDS, push
+from kais.simulation.events import FAULT_BEGINS, FAULT_ENDS, most_events, push
 from kais.simulation.faults import KINDS
 from kais.simulation.settings import Settings
 from kais.simulation.world import NOT_OVER, QUEUE_LIMIT, World
+from kais.traces.sizes import sizes_of
 from kais.traces.trace import Trace
 
 SPARE_ROWS = 1024
@@ -25,8 +26,8 @@ def build_world(cluster: Cluster, trace: Trace, dequeue: Strategy, settings: Set
     attempts = len(trace) * (1 + len(settings.faults)) + SPARE_ROWS  # memory that is never written costs nothing
     world = World(
         state=table(1, rows.State),
-        jobs=_jobs(cluster, trace, profiles, settings.seed),
-        events=table(attempts + 2 * len(settings.faults), rows.Event),
+        jobs=_jobs(cluster, trace, settings.seed),
+        events=table(most_events(len(trace), len(settings.faults)) + SPARE_ROWS, rows.Event),
         flights=table(attempts, rows.Flight),
         outcomes=np.zeros(len(Outcome), np.int64),
         faults=_faults(cluster, settings),
@@ -69,8 +70,7 @@ def _profiles(cluster: Cluster) -> Table[rows.Profile]:
                 f"{service.name} is a real service, and nothing says how long it runs. "
                 "Run it live with `kais replay`, then pass that run's folder as --measured"
             )
-        sizes = truth.payload, truth.answer, truth.image_size
-        profiles[index] = (truth.run_time, *sizes, truth.start_time, service.idempotent)
+        profiles[index] = truth.run_time, truth.image_size, truth.start_time, service.drain, service.idempotent
     return profiles
 
 
@@ -85,15 +85,16 @@ def _replicas(cluster: Cluster) -> Grid[rows.Replicas]:
     return replicas
 
 
-def _jobs(cluster: Cluster, trace: Trace, profiles: Table[rows.Profile], seed: int) -> Table[rows.Job]:
+def _jobs(cluster: Cluster, trace: Trace, seed: int) -> Table[rows.Job]:
     jobs = table(len(trace), rows.Job)
     jobs.arrival, jobs.eap, jobs.service, jobs.work = trace.time, trace.eap, trace.service, trace.work
+    jobs.payload, jobs.answer, jobs.stream = sizes = sizes_of(cluster, trace)
     jobs.due = trace.time + trace.deadline
     if device := cluster.links.device:  # its share of the deadline is gone before any policy can act
-        jobs.due -= 2 * device.latency + (profiles.payload + profiles.answer)[trace.service] / device.bandwidth
+        jobs.due -= 2 * device.latency + sizes.before_deadline / device.bandwidth
     jobs.draw = np.random.default_rng(seed).random(len(trace))
     jobs.target, jobs.outcome = NOWHERE, NOT_OVER
-    jobs.dispatched = jobs.started = jobs.finished = np.nan
+    jobs.dispatched = jobs.started = jobs.first_byte = jobs.finished = np.nan
     return jobs
 
 

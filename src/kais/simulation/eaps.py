@@ -6,7 +6,14 @@ from kais.runs.run import NOWHERE, Outcome
 from kais.scheduling.accounting import note_answered, note_sent, note_shed
 from kais.scheduling.dequeue import next_to_dispatch
 from kais.scheduling.dispatch import allowed
-from kais.scheduling.estimates import expected_run_time, note_arrival, note_run, note_turnaround
+from kais.scheduling.estimates import (
+    expected_hold_time,
+    expected_run_time,
+    note_arrival,
+    note_run,
+    note_stream,
+    note_turnaround,
+)
 from kais.scheduling.view import CLOUD, HOLD, SHED, Request
 from kais.simulation.events import ANSWER, DELIVER, LEAVE, push
 from kais.simulation.rows import Job, Waiting
@@ -15,8 +22,7 @@ from kais.simulation.world import AT_EAP, OVER, QUEUE_LIMIT, RETURNING, TRAVELLI
 
 def request_of(world: World, index: int) -> Request:
     job = world.jobs[index]
-    payload = world.profiles[job.service].payload
-    return Request(job.eap, job.service, job.due - world.state[0].now, payload, world.eap_queued[job.eap])
+    return Request(job.eap, job.service, job.due - world.state[0].now, job.payload, world.eap_queued[job.eap])
 
 
 def arrive(world: World, index: int) -> None:
@@ -37,7 +43,7 @@ def wait_at_eap(world: World, index: int) -> None:
 
 
 def enter(entry: Waiting, job: Job, index: int, queued_at: float, cpu: float) -> None:
-    entry.job, entry.service, entry.due, entry.expected = index, job.service, job.due, job.expected
+    entry.job, entry.service, entry.due, entry.expected = index, job.service, job.due, job.expected_run
     entry.queued_at, entry.cpu = queued_at, cpu
 
 
@@ -81,8 +87,10 @@ def route(world: World, index: int, target: int) -> None:
         note_shed(view, job.service)
         settle(world, index, Outcome.SHED.value)
     else:
-        job.stage, job.target, job.expected = TRAVELLING, target, expected_run_time(view, request, target)
-        note_sent(view, job.service, target, request.payload, job.expected, state.now)
+        job.stage, job.target = TRAVELLING, target
+        job.expected_run = expected_run_time(view, request, target)
+        job.expected_hold = expected_hold_time(view, request, target)
+        note_sent(view, job.service, target, request.payload, job.expected_hold, state.now)
         world.replicas[target, job.service].held += 1
         world.flights[state.flights].job, world.flights[state.flights].target = index, target
         state.flights += 1
@@ -92,7 +100,7 @@ def route(world: World, index: int, target: int) -> None:
 def leave(world: World, index: int) -> None:
     """Put the payload on its link."""
     state, job = world.state[0], world.jobs[index]
-    link, payload = world.targets[0, job.target], world.profiles[job.service].payload
+    link, payload = world.targets[0, job.target], job.payload
     job.dispatched = state.now
     if job.target != CLOUD:
         state.lan_bytes += payload if link.eap != job.eap else 0.0
@@ -117,20 +125,40 @@ def reply(world: World, index: int, outcome: int, delay: float) -> None:
     push(world, world.state[0].now + delay, ANSWER, index)
 
 
+def first_byte(world: World, index: int) -> None:
+    """The answer begins to reach the dispatcher, which learns how long the request ran."""
+    job = world.jobs[index]
+    view = view_of(world, job.eap)
+    note_run(view, job.service, job.target, job.first_byte - job.started, False)
+    note_turnaround(view, job.service, world.state[0].now - job.dispatched)
+
+
 def answer(world: World, index: int) -> None:
     """The dispatcher learns how its request ended."""
     job = world.jobs[index]
     view = view_of(world, job.eap)
-    note_answered(view, job.service, job.target, job.expected)
-    if job.result == Outcome.FAILED.value and (math.isnan(job.started) or world.profiles[job.service].idempotent):
+    note_answered(view, job.service, job.target, job.expected_hold)
+    begun = not math.isnan(job.first_byte)
+    repeatable = math.isnan(job.started) or (world.profiles[job.service].idempotent and not begun)
+    if job.result == Outcome.FAILED.value and repeatable:
         job.target, job.dispatched, job.started, job.finished = NOWHERE, math.nan, math.nan, math.nan
         wait_at_eap(world, index)
         return
     if job.result != Outcome.FAILED.value and not math.isnan(job.started):
-        note_run(view, job.service, job.target, job.finished - job.started, job.cut_off)
-        if not job.cut_off:
-            note_turnaround(view, job.service, world.state[0].now - job.dispatched)
+        _learn(world, index)
     settle(world, index, job.result)
+
+
+def _learn(world: World, index: int) -> None:
+    job = world.jobs[index]
+    view = view_of(world, job.eap)
+    if job.cut_off:
+        note_run(view, job.service, job.target, job.finished - job.started, True)
+    elif job.stream == 0:
+        first_byte(world, index)
+        note_stream(view, job.service, job.target, 0.0)
+    elif job.result == Outcome.ON_TIME.value:  # a stream that began too late was closed, and its length is unknown
+        note_stream(view, job.service, job.target, job.finished - job.first_byte)
 
 
 def settle(world: World, index: int, outcome: int) -> None:

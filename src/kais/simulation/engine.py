@@ -5,12 +5,23 @@ from enum import IntEnum
 
 from kais.scheduling.rules import Rule, choose
 from kais.scheduling.tables import by_reference
-from kais.simulation.eaps import answer, arrive, leave, offer, request_of, route
-from kais.simulation.events import ANSWER, DELIVER, FAULT_BEGINS, FINISH, LEAVE, READY, pop
+from kais.simulation.eaps import answer, arrive, first_byte, leave, offer, request_of, route
+from kais.simulation.events import (
+    ANSWER,
+    DELIVER,
+    FAULT_BEGINS,
+    FIRST_BYTE,
+    GRACE_ENDS,
+    LEAVE,
+    READY,
+    RUN_ENDS,
+    STREAM_ENDS,
+    pop,
+)
 from kais.simulation.faults import begin_fault, end_fault
-from kais.simulation.hosts import deliver, drop_expired, finish, start_all
+from kais.simulation.hosts import break_overdue_streams, deliver, drop_expired, end_run, end_stream, start_all
 from kais.simulation.monitors import share_state
-from kais.simulation.replicas import add, become_ready, drain
+from kais.simulation.replicas import add, become_ready, drain, end_grace
 from kais.simulation.world import QUEUE_LIMIT, UNDECIDED, World, view_of, viewer_of
 
 
@@ -97,14 +108,22 @@ def _happen(world: World) -> None:
         leave(world, subject)
     elif kind == DELIVER:
         deliver(world, subject)
-    elif kind == FINISH:
-        finish(world, subject)
+    elif kind == RUN_ENDS:
+        end_run(world, subject)
     elif kind == ANSWER:
         answer(world, subject)
+    elif kind == FIRST_BYTE:
+        first_byte(world, subject)
+    elif kind == STREAM_ENDS:
+        end_stream(world, subject)
     elif kind == READY:
         node, service = divmod(subject, len(world.profiles))
         become_ready(world, node, service)
         start_all(world, node)
+    elif kind == GRACE_ENDS:
+        node, service = divmod(subject, len(world.profiles))
+        end_grace(world, node, service)
+        break_overdue_streams(world, node, service)
     elif kind == FAULT_BEGINS:
         begin_fault(world, subject)
     else:

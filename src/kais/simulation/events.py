@@ -2,7 +2,15 @@
 
 from kais.simulation.world import World
 
-LEAVE, DELIVER, FINISH, ANSWER, READY, FAULT_BEGINS, FAULT_ENDS = range(7)
+LEAVE, DELIVER, RUN_ENDS, FIRST_BYTE, STREAM_ENDS, ANSWER, READY, GRACE_ENDS, FAULT_BEGINS, FAULT_ENDS = range(10)
+
+
+def most_events(jobs: int, faults: int) -> int:
+    """How many events of jobs and faults can be pending at once.
+
+    A job has its next one, its first byte's, and the end of its stream if that broke. Each crash can leave one more.
+    """
+    return jobs * (3 + faults) + 2 * faults
 
 
 def push(world: World, time: float, kind: int, subject: int) -> None:

@@ -1,13 +1,13 @@
-"""Simulates a request at its node or in the cloud: it waits in Ψ′, runs, and leaves."""
+"""Simulates a request at its node or in the cloud: it waits in Ψ′, runs, may stream its answer, and leaves."""
 
 from kais.runs.run import Outcome
 from kais.scheduling.dequeue import next_to_start
 from kais.scheduling.estimates import discounted
 from kais.scheduling.view import CLOUD
 from kais.simulation.eaps import enter, reply
-from kais.simulation.events import DELIVER, FINISH, push
-from kais.simulation.replicas import update_pool
-from kais.simulation.world import QUEUE_LIMIT, QUEUED, RUNNING, World
+from kais.simulation.events import DELIVER, FIRST_BYTE, RUN_ENDS, STREAM_ENDS, push
+from kais.simulation.replicas import overdue_slots, update_pool
+from kais.simulation.world import QUEUE_LIMIT, QUEUED, RUNNING, STREAMING, World
 
 
 def deliver(world: World, index: int) -> None:
@@ -61,10 +61,11 @@ def _start(world: World, index: int) -> None:
     host.cpu_used += world.services[0, job.service].cpu
     world.replicas[job.target, job.service].running += 1
     world.free_slots[job.target, job.service] -= 1
-    push(world, job.ends_at, FINISH, index)
+    push(world, job.ends_at, RUN_ENDS, index)
 
 
-def finish(world: World, index: int) -> None:
+def end_run(world: World, index: int) -> None:
+    """The replica begins to answer, or is stopped at the deadline."""
     state, job = world.state[0], world.jobs[index]
     if job.stage != RUNNING or job.ends_at != state.now:  # its host crashed in the meantime
         return
@@ -72,20 +73,76 @@ def finish(world: World, index: int) -> None:
     thaw, link = world.hosts[target].frozen_until, world.targets[0, target]
     if thaw > state.now and job.due > state.now:
         job.ends_at, job.cut_off = min(thaw, job.due), thaw > job.due
-        push(world, job.ends_at, FINISH, index)
+        push(world, job.ends_at, RUN_ENDS, index)
         return
-    _stop(world, index)
     if not job.cut_off or state.now - job.started > world.mean_run_times[target, service] > 0:
         world.mean_run_times[target, service] = discounted(
             world.mean_run_times[target, service], state.now - job.started
         )
-    size = 0.0 if job.cut_off else world.profiles[service].answer
-    state.wan_bytes += size if target == CLOUD else 0.0
-    state.lan_bytes += size if target != CLOUD and link.eap != job.eap else 0.0
+    size = 0.0 if job.cut_off or job.stream > 0 else job.answer
     way_back = link.latency + size / link.bandwidth
     in_time = not job.cut_off and state.now + way_back <= job.due
+    if not job.cut_off:
+        job.first_byte = state.now
+        if job.stream > 0:
+            push(world, state.now + way_back, FIRST_BYTE, index)
+    if in_time and job.stream > 0:
+        _begin_stream(world, index)
+        return
+    _stop(world, index)
+    _count_answer(world, index, size)
     release(world, index, Outcome.ON_TIME.value if in_time else Outcome.LATE.value, way_back)
     start_all(world, target)
+
+
+def _begin_stream(world: World, index: int) -> None:
+    job = world.jobs[index]
+    host = world.hosts[job.target]
+    job.stage, job.ends_at = STREAMING, job.first_byte + job.stream * host.slowdown / host.speed
+    push(world, job.ends_at, STREAM_ENDS, index)
+    break_overdue_streams(world, job.target, job.service)
+
+
+def end_stream(world: World, index: int) -> None:
+    job = world.jobs[index]
+    if job.stage != STREAMING:  # it broke in the meantime
+        return
+    thaw = world.hosts[job.target].frozen_until
+    if thaw > world.state[0].now:
+        job.ends_at = thaw
+        push(world, thaw, STREAM_ENDS, index)
+        return
+    _close_stream(world, index, Outcome.ON_TIME.value, world.targets[0, job.target].latency)
+    start_all(world, job.target)
+
+
+def break_overdue_streams(world: World, target: int, service: int) -> None:
+    """Fail the streams that keep a replica beyond its service's `drain`, the earliest first."""
+    if overdue_slots(world, target, service) == 0:
+        return
+    for flight in world.flights[: world.state[0].flights]:
+        job = world.jobs[flight.job]
+        here = job.stage == STREAMING and job.target == target and job.service == service
+        if here and overdue_slots(world, target, service) > 0:
+            _close_stream(world, flight.job, Outcome.FAILED.value, world.targets[0, target].latency)
+    start_all(world, target)
+
+
+def _close_stream(world: World, index: int, outcome: int, way_back: float) -> None:
+    """Its bytes come evenly, so one that breaks has sent only a share of them."""
+    now, job = world.state[0].now, world.jobs[index]
+    share = (now - job.first_byte) / (job.ends_at - job.first_byte) if now < job.ends_at else 1.0
+    _stop(world, index)
+    _count_answer(world, index, share * job.answer)
+    release(world, index, outcome, way_back)
+
+
+def _count_answer(world: World, index: int, size: float) -> None:
+    state, job = world.state[0], world.jobs[index]
+    if job.target == CLOUD:
+        state.wan_bytes += size
+    elif world.targets[0, job.target].eap != job.eap:
+        state.lan_bytes += size
 
 
 def _stop(world: World, index: int) -> None:
@@ -114,6 +171,9 @@ def lose_all(world: World, target: int) -> None:
     while world.hosts[target].queued > 0:
         release(world, _take(world, target, 0), Outcome.FAILED.value, 0.0)
     for flight in world.flights[: world.state[0].flights]:
-        if world.jobs[flight.job].target == target and world.jobs[flight.job].stage == RUNNING:
+        job = world.jobs[flight.job]
+        if job.target == target and job.stage == RUNNING:
             _stop(world, flight.job)
             release(world, flight.job, Outcome.FAILED.value, 0.0)
+        elif job.target == target and job.stage == STREAMING:
+            _close_stream(world, flight.job, Outcome.FAILED.value, 0.0)

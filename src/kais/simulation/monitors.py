@@ -4,7 +4,8 @@ import math
 
 from kais.scheduling.estimates import smoothed, time_left
 from kais.scheduling.view import CLOUD
-from kais.simulation.world import AT_EAP, OVER, RETURNING, RUNNING, World, viewer_of
+from kais.simulation.rows import Job
+from kais.simulation.world import AT_EAP, OVER, RETURNING, RUNNING, STREAMING, World, viewer_of
 
 
 def share_state(world: World) -> None:
@@ -51,9 +52,9 @@ def _forget_flights(world: World) -> None:
 def _report_job(world: World, index: int) -> None:
     now, job = world.state[0].now, world.jobs[index]
     pool, row = world.pools[job.service, job.target], world.targets[0, job.target]
-    work, cpu = job.expected, world.services[0, job.service].cpu
-    if job.stage == RUNNING:
-        work = min(time_left(job.expected, now - job.started), job.due - now)
+    work, cpu = job.expected_hold, world.services[0, job.service].cpu
+    if job.stage in (RUNNING, STREAMING):
+        work = _hold_left(job, now)
         pool.busy += now - job.counted_to
         job.counted_to = now
     elif job.stage == RETURNING:
@@ -64,6 +65,12 @@ def _report_job(world: World, index: int) -> None:
     pool.work += work
     row.demand += cpu
     row.backlog += cpu * work
+
+
+def _hold_left(job: Job, now: float) -> float:
+    """The deadline bounds a run, but not the stream after it."""
+    left = time_left(job.expected_hold, now - job.started)
+    return left if job.stage == STREAMING else min(left, job.due - now + (job.expected_hold - job.expected_run))
 
 
 def _pass_on(world: World, eap: int, target: int) -> None:

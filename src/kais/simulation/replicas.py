@@ -4,7 +4,7 @@ import math
 
 from kais.runs.run import ReplicaEvent
 from kais.simulation.eaps import cross_wan
-from kais.simulation.events import READY, push
+from kais.simulation.events import GRACE_ENDS, READY, push
 from kais.simulation.world import World
 
 
@@ -31,8 +31,22 @@ def drain(world: World, node: int, service: int) -> None:
     """Dispatchers stop counting on it at once. Live, one that has not heard yet is turned away and chooses again."""
     world.replicas[node, service].ready -= 1
     world.replicas[node, service].draining += 1
+    world.replicas[node, service].in_grace += 1
     world.pools[service, node].ready -= 1
     update_pool(world, node, service)
+    push(world, world.state[0].now + world.profiles[service].drain, GRACE_ENDS, node * len(world.profiles) + service)
+
+
+def end_grace(world: World, node: int, service: int) -> None:
+    world.replicas[node, service].in_grace -= 1
+
+
+def overdue_slots(world: World, target: int, service: int) -> int:
+    """How many running requests do not fit on the replicas that may still stream."""
+    pool = world.replicas[target, service]
+    if pool.draining <= pool.in_grace:
+        return 0
+    return max(pool.running - (pool.ready + pool.in_grace) * world.services[0, service].concurrency, 0)
 
 
 def update_pool(world: World, target: int, service: int) -> None:

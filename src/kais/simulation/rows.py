@@ -9,12 +9,17 @@ class Job(Row):
     arrival: float
     due: float
     work: float
+    payload: float
+    answer: float
+    stream: float  # for how long its answer goes on after the first byte, at speed 1
     draw: float  # its own random number
-    expected: float
+    expected_run: float
+    expected_hold: float
     dispatched: float
     started: float
-    finished: float
-    ends_at: float  # when its run will end
+    first_byte: float  # when its replica began to answer
+    finished: float  # when it let go of its replica
+    ends_at: float  # when its run will end, and then when its stream will
     counted_to: float  # how much of that run is already in its pool's `busy`
     eap: int
     service: int
@@ -57,10 +62,9 @@ class Profile(Row):
     """Holds the truth about a service, which no view shows."""
 
     run_time: float
-    payload: float
-    answer: float
     image_size: float
     start_time: float
+    drain: float
     idempotent: bool
 
 
@@ -83,6 +87,7 @@ class Replicas(Row):
     ready: int
     starting: int
     draining: int
+    in_grace: int  # the drains whose time for streams is not up, whether or not their replicas are still there
     running: int
     held: int
 

@@ -22,6 +22,7 @@ from kais.scheduling.view import HOLD, SHED, Request, View
 from kais.simulation import engine
 from kais.simulation.building import build_world
 from kais.simulation.engine import Stop
+from kais.simulation.events import most_events
 from kais.simulation.kernels import EVENT_LOOPS
 from kais.simulation.rows import Event, Order
 from kais.simulation.settings import Settings
@@ -46,7 +47,6 @@ class Simulation:
         # Plain arrays over the same memory, which Python reads many times faster than record arrays.
         self._state, self._jobs = _plain(world.state)[0], _plain(world.jobs)
         self._pools, self._targets = _plain(world.pools), _plain(world.targets)
-        self._payloads = world.profiles.payload.tolist()
         self._state["next_plan"] = 0.0 if orchestration.context.foresight else orchestration.period
         kernel = dispatch.compiled_kernel()
         advance = EVENT_LOOPS[kernel.choose] if kernel else engine.advance
@@ -107,7 +107,7 @@ class Simulation:
         for index in ids:
             job = self._jobs[index]
             eap, service, left = int(job["eap"]), int(job["service"]), float(job["due"]) - now
-            requests.append(Request(eap, service, left, self._payloads[service], int(self.world.eap_queued[eap])))
+            requests.append(Request(eap, service, left, float(job["payload"]), int(self.world.eap_queued[eap])))
         return ids, requests
 
     def decide(self) -> None:
@@ -142,12 +142,13 @@ class Simulation:
             # Each move logs at most two changes, and so does each one that is still under way.
             unfinished = int(world.replicas.starting.sum() + world.replicas.draining.sum())
             coming = 2 * len(allowed) + unfinished
+            events = most_events(len(self.trace), len(world.faults)) + int(world.replicas.in_grace.sum()) + coming
             orders = table(len(allowed), Order)
             orders[:] = [move[:3] for move in allowed]
             self.world = world._replace(
                 orders=orders,
                 changes=_with_room(world.changes, Change, int(state["changes"]) + coming),
-                events=_with_room(world.events, Event, len(self.trace) * (1 + len(world.faults)) + coming),
+                events=_with_room(world.events, Event, events),
             )
         return allowed
 
@@ -155,7 +156,10 @@ class Simulation:
         results = self.results.astype(RESULT)
         changes = _plain(self.world.changes)[: self._state["changes"]].copy()
         sizes = round(self._state["wan_bytes"]), round(self._state["lan_bytes"])
-        return Run(self.cluster, self.trace, policy, False, results, changes, *sizes, details or {})
+        first_byte = self._jobs["first_byte"].copy() if self._jobs["stream"].any() else None
+        return Run(
+            self.cluster, self.trace, policy, False, results, changes, *sizes, details or {}, first_byte=first_byte
+        )
 
     def _parameters(self) -> Any:
         """They are asked for each time, as training replaces the model while a simulation runs."""

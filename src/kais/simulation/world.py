@@ -13,7 +13,7 @@ from kais.simulation import rows
 QUEUE_LIMIT = 4096  # requests, at each eAP and each target
 
 # The stages of a job.
-AT_EAP, TRAVELLING, QUEUED, RUNNING, RETURNING, OVER = range(6)
+AT_EAP, TRAVELLING, QUEUED, RUNNING, STREAMING, RETURNING, OVER = range(7)
 UNDECIDED = -3
 NOT_OVER = -1
 
