@@ -6,6 +6,7 @@ import numpy as np
 
 from kais.cluster.model import CLOUD_NAME, Cluster, Link, Profile, Service
 from kais.errors import KaisError
+from kais.runs.run import Outcome
 from kais.scheduling.estimates import SHORTEST, UNTRIED_SHARE
 from kais.scheduling.view import ASSUMED_IMAGE_SIZE
 from kais.traces.trace import Trace
@@ -24,16 +25,19 @@ def rebuild(cluster: Cluster, frame: FrameRecord | None, traffic: Traffic) -> tu
     rows, eaps, services = traffic.rows[known], eaps[known], services[known]
     if not len(rows):
         raise KaisError("no request on record is for a service that the cluster still has")
-    rng, work, measured = np.random.default_rng(0), np.ones(len(rows)), []
+    rng, work, stream, measured = np.random.default_rng(0), np.ones(len(rows)), np.zeros(len(rows)), []
     for index, service in enumerate(cluster.services):
         own = rows[services == index]
         seconds = run_times(own, rng)
         run_time = float(seconds.mean()) if len(own) else UNTRIED_SHARE * service.deadline
         work[services == index] = seconds / run_time
+        stream[services == index] = stream_times(own, rng)
         measured.append(replace(service, profile=_profile(service, own, run_time)))
     gaps = np.minimum(np.diff(rows["time"], prepend=rows["time"][0]), LONGEST_GAP * cluster.timing.frame)
     cluster = replace(cluster, services=tuple(measured))
-    trace = Trace(np.cumsum(gaps), eaps, services, rows["deadline"].astype(float), work)
+    trace = Trace(
+        np.cumsum(gaps), eaps, services, rows["deadline"].astype(float), work, stream=stream if stream.any() else None
+    )
     return _as_in(frame, cluster) if frame else cluster, trace
 
 
@@ -53,6 +57,14 @@ def run_times(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         seconds[row] = seconds[ran[rng.integers(longer)]] if longer else BEYOND_THE_LONGEST * seconds[row]
     never = seconds == 0
     seconds[never] = rng.choice(seconds[ran], never.sum())
+    return seconds
+
+
+def stream_times(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A stream time for each of one service's requests. One that missed draws from those that were on time."""
+    seconds, ended = rows["stream"].astype(float), rows["outcome"] == Outcome.ON_TIME
+    if seconds[ended].any():
+        seconds[~ended] = np.maximum(seconds[~ended], rng.choice(seconds[ended], np.sum(~ended)))
     return seconds
 
 

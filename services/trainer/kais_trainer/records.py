@@ -14,7 +14,7 @@ from kais.networks.file import arrays_from_bytes, arrays_to_bytes
 from kais.runs.run import Outcome
 from kais.v1.trainer_pb2 import FinishedRequests, FrameRecord
 
-MAX_REQUESTS = 250_000  # 8 MB
+MAX_REQUESTS = 250_000  # 9 MB
 RECORD = np.dtype(
     [
         ("time", "f8"),  # of its arrival, on the records' clock
@@ -24,11 +24,12 @@ RECORD = np.dtype(
         ("payload", "u4"),
         ("answer", "u4"),
         ("outcome", "u1"),
-        ("run_time", "f4"),  # at speed 1; 0 if it never ran
+        ("run_time", "f4"),  # until the first byte, at speed 1; 0 if it never ran
         ("cut_off", "?"),
+        ("stream", "f4"),  # after the first byte, at speed 1
     ]
 )
-COPIED = ("deadline", "payload", "answer", "outcome", "run_time", "cut_off")
+COPIED = ("deadline", "payload", "answer", "outcome", "run_time", "cut_off", "stream")
 
 log = logging.getLogger(__name__)
 
@@ -68,6 +69,8 @@ class Records:
     def add(self, eap: str, requests: FinishedRequests, services: Container[str]) -> None:
         """Requests for a service that is not among `services` are left out."""
         columns = {name: np.array(getattr(requests, name)) for name in ("service", "age", *COPIED)}
+        if not requests.stream:  # no answer was streamed
+            columns["stream"] = np.zeros(len(requests.service))
         if any(len(c) != len(requests.service) or not np.all(np.isfinite(c) & (c >= 0)) for c in columns.values()):
             raise InputError("the requests' columns differ in length, or hold a negative or infinite number")
         if np.any(columns["service"] >= len(requests.services)) or np.any(columns["outcome"] > max(Outcome)):
@@ -93,6 +96,7 @@ class Records:
         try:
             columns, about = arrays_from_bytes(path.read_bytes(), str(path))
             rows = np.zeros(len(columns["time"]), RECORD)
+            columns.setdefault("stream", rows["stream"])  # older records have none
             for name in RECORD.names or ():
                 rows[name] = columns[name]
             self._names = {name: number for number, name in enumerate(about["names"])}

@@ -101,3 +101,10 @@ async def test_a_sender_holds_only_so_many_requests(tmp_path, monkeypatch):
             sender.request("echo", 0.0, 1.0, size, 0, Outcome.SHED)
         await rig.until_status(lambda status: status.recorded)
         assert rig.trainer.records.since().rows["payload"].tolist() == list(range(90, 100))
+
+
+def test_the_simulated_world_streams_as_the_answers_did_and_a_miss_as_they_would_have():
+    batches = finished([5]), finished([4, 3, 2], stream=[6, 6, 0], outcome=[0, 0, Outcome.SHED])
+    assert rebuild(CLUSTER, None, recorded(*batches).since())[1].stream[:3].tolist() == [0, 6, 6]
+    assert rebuild(CLUSTER, None, recorded(batches[1]).since())[1].stream.tolist() == [6, 6, 6]
+    assert rebuild(CLUSTER, None, recorded(batches[0]).since())[1].stream is None
