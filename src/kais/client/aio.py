@@ -15,6 +15,7 @@ from kais.v1.dispatcher_pb2 import SubmitRequest
 from kais.v1.dispatcher_pb2_grpc import DispatcherServiceStub
 
 RECEIPT_SECONDS = 3.0  # after the deadline
+STREAM = "kais-stream"  # only the synthetic service reads it
 
 
 class AsyncClient:
@@ -65,12 +66,26 @@ class AsyncClient:
         raise error
 
     async def measure(
-        self, service: str, payload: bytes = b"", *, deadline: float, work: float = 1.0, path: str = ""
+        self,
+        service: str,
+        payload: bytes = b"",
+        *,
+        deadline: float,
+        work: float = 1.0,
+        path: str = "",
+        stream: float | None = None,
+        stream_within: float = 0.0,
     ) -> Receipt:
-        """How a request fared, for load generators. It never raises, and waits for a late request's timings too."""
+        """How a request fared, for load generators. It never raises, and waits for a late request's timings too.
+
+        `stream` asks a synthetic service to stream for so long. The call ends `stream_within` after the deadline.
+        """
         asks = {receipt.RECEIPT: receipt.TIMINGS, receipt.DEADLINE: f"{deadline:.6f}s", receipt.WORK: f"{work:.9g}"}
+        if stream is not None:
+            asks[STREAM] = f"{stream:.9g}"
+        whole_call = deadline + stream_within + RECEIPT_SECONDS
         try:
-            answer = await self.submit(service, payload, deadline=deadline + RECEIPT_SECONDS, path=path, metadata=asks)
+            answer = await self.submit(service, payload, deadline=whole_call, path=path, metadata=asks)
         except RequestError as error:
             late = error.code == grpc.StatusCode.DEADLINE_EXCEEDED
             return error.receipt or Receipt("late" if late else "failed", error.cause or error.code.name.lower())

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
@@ -16,17 +17,20 @@ from kais.cluster.model import Cluster
 from kais.errors import InputError, KaisError
 from kais.runs.run import NOWHERE, REPLICA_CHANGE, RESULT, Outcome, ReplicaEvent, Run
 from kais.runtime.tasks import Tasks
+from kais.traces.sizes import sizes_of
 from kais.traces.trace import Trace
 from kais.transport.receipt import Receipt
 from kais_cli.deploy.endpoints import client_certs, client_credentials
 from kais_cli.status.client import Status, StatusClient, nodes
 
 PROGRESS_EVERY = 0.5
+STREAM_WITHIN = 300.0  # seconds that a stream may take beyond what the trace or its profile says, as real ones vary
+SLOWEST = 0.25  # the speed that a stream is given time for, unless the cluster file has a lower one
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Says what to send to a service. With no payload it gets zeros, as many as its profile says."""
+    """Says what to send to a service, in place of the trace's `payload` and `route`. With no payload it gets zeros."""
 
     payload: bytes | None = None
     path: str = ""
@@ -40,11 +44,15 @@ class Replay:
     ):
         self._cluster, self._trace, self._progress = cluster, trace, progress
         self._samples = [samples.get(service.name, Sample()) for service in cluster.services]
-        self._payloads = [
-            bytes(service.profile.payload if service.profile else 0) if sample.payload is None else sample.payload
-            for service, sample in zip(cluster.services, self._samples, strict=True)
-        ]
+        self._sizes = sizes_of(cluster, trace)
+        given = np.array([math.nan if each.payload is None else len(each.payload) for each in self._samples])
+        self._payload_bytes = np.where(
+            np.isnan(given[trace.service]), self._sizes.payload, given[trace.service]
+        ).astype(np.int64)
+        speeds = [cluster.cloud.speed, *(node.speed for node in cluster.nodes)]
+        self._slowest = min(SLOWEST, *(speed or 1.0 for speed in speeds))
         self._results = np.zeros(len(trace), RESULT)
+        self._first_byte = np.full(len(trace), math.nan)
         self._answer_bytes = np.zeros(len(trace), np.int64)
         self._changes: list[tuple] = []
         self._counts: Counter[str] = Counter()  # outcomes, and bytes by link
@@ -87,10 +95,21 @@ class Replay:
                 sending.create_task(self._send(clients[eap], index))
 
     async def _send(self, client: AsyncClient, index: int) -> None:
-        trace, service = self._trace, self._trace.service[index]
-        name, payload, path = self._cluster.services[service].name, self._payloads[service], self._samples[service].path
-        deadline, work = float(trace.deadline[index]), float(trace.work[index])
-        self._enter(index, await client.measure(name, payload, deadline=deadline, work=work, path=path))
+        trace, stream = self._trace, float(self._sizes.stream[index])
+        service, sample = self._cluster.services[trace.service[index]], self._samples[trace.service[index]]
+        if self._payload_bytes[index] > self._cluster.max_payload:  # it would be refused, and may not fit in memory
+            self._enter(index, Receipt("failed"))
+            return
+        receipt = await client.measure(
+            service.name,
+            bytes(self._payload_bytes[index].item()) if sample.payload is None else sample.payload,
+            deadline=float(trace.deadline[index]),
+            work=float(trace.work[index]),
+            path=sample.path or ("" if trace.route is None else _path(trace.route[index])),
+            stream=None if trace.stream is None else stream,
+            stream_within=stream / self._slowest + (0.0 if service.synthetic else STREAM_WITHIN),
+        )
+        self._enter(index, receipt)
 
     def _enter(self, index: int, receipt: Receipt) -> None:
         """The clock of a request starts at its eAP, so its times are counted from the trace's arrival."""
@@ -100,6 +119,8 @@ class Replay:
         )
         target = self._cluster.target_index.get(receipt.target or "", NOWHERE)
         self._results[index] = target, Outcome[receipt.outcome.upper()], *times
+        if receipt.first_byte is not None and receipt.finished is not None:
+            self._first_byte[index] = arrival + receipt.finished - receipt.stream  # at the replica, as `finished` is
         self._answer_bytes[index] = receipt.answer_bytes
         self._counts.update({receipt.outcome: 1, "over": 1, "wan": receipt.wan_bytes, "lan": receipt.lan_bytes})
 
@@ -128,6 +149,7 @@ class Replay:
         placed = tuple(replace(node, replicas=held[node.name]) for node in self._cluster.nodes)
         changes = np.array(self._changes, REPLICA_CHANGE)
         changes["time"] = np.maximum.accumulate(changes["time"].clip(0))  # keep their order
+        streamed = self._sizes.stream.any() or np.any(self._first_byte < self._results["finished"])
         return Run(
             replace(self._cluster, nodes=placed),
             self._trace,
@@ -138,6 +160,12 @@ class Replay:
             wan_bytes=self._counts["wan"] + round(changes["pulled"].sum()),
             lan_bytes=self._counts["lan"],
             details={"longest_send_lag": round(self._longest_lag, 6)},
-            payload_bytes=np.array(list(map(len, self._payloads)))[self._trace.service],
+            payload_bytes=self._payload_bytes,
             answer_bytes=self._answer_bytes,
+            first_byte=self._first_byte if streamed else None,
         )
+
+
+def _path(route: str) -> str:
+    """A route is any text, and a path begins with a slash and is ASCII."""
+    return route and "/" + quote(route.removeprefix("/"), safe="/?%:@!$&'()*+,;=")
