@@ -7,6 +7,7 @@ import subprocess
 from functools import cache
 
 import pytest
+import yaml
 from kubernetes_validate import validate
 from typer.testing import CliRunner
 
@@ -208,3 +209,19 @@ def test_a_bad_flag_is_refused_before_anything_is_written(tmp_path, flag, messag
     with pytest.raises(InputError, match=message):
         write(K8S / "cluster.yaml", tmp_path / "out", flag)
     assert not (tmp_path / "out").exists()
+
+
+def test_pods_that_carry_streams_get_time_for_the_longest_drain(tmp_path):
+    (tmp_path / "cluster.yaml").write_text(AWKWARD + "    drain: 2m\n")
+    written = files(write(tmp_path / "cluster.yaml", tmp_path / "out")).values()
+    objects = [each for text in written for each in yaml.safe_load_all(text) if isinstance(each, dict)]
+    specs = [
+        pod_of(each)["spec"]
+        for each in objects
+        if each.get("kind") in ("Deployment", "DaemonSet") and "selector" in each["spec"]
+    ]
+    graces = {spec["containers"][0]["name"]: spec.get("terminationGracePeriodSeconds") for spec in specs}
+    assert {name: grace for name, grace in graces.items() if grace} == {
+        **dict.fromkeys(("node", "dispatcher", "executor"), 125),
+        "replica": 126,
+    }

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import grpc
 
+from kais.cluster.model import Service
 from kais.runtime.context import Role, ServiceContext
 from kais.runtime.tasks import Tasks
 from kais.state.cluster_state import ClusterState
@@ -17,7 +18,7 @@ from kais.v1.executor_pb2_grpc import ExecutorServiceStub
 RESTATE = 5.0  # seconds after which an executor is sent its replicas again, changed or not
 RETRY = 0.5
 CALL_SECONDS = 3.0
-LONGEST_WAIT = 900.0  # for a drain
+LONGEST_WAIT = 900.0  # for a drain, beyond the time that streams are given
 UNREACHABLE = 60.0  # after this long, an executor is taken to hold no request
 
 
@@ -68,13 +69,14 @@ class Executors:
             return (await self._stub(target).DrainReplica(question, timeout=CALL_SECONDS)).id
         return None
 
-    async def drain(self, target: str, service: str, replica_id: str) -> None:
-        question = pb.DrainReplicaRequest(service=service, id=replica_id)
+    async def drain(self, target: str, service: Service, replica_id: str) -> None:
+        question = pb.DrainReplicaRequest(service=service.name, id=replica_id)
+        within = LONGEST_WAIT + max(service.drain, self._state.cluster.longest_drain)  # it may have left the cluster
         for _ in range(int(UNREACHABLE / RETRY)):
             if target not in self._state.cluster.target_index:
                 return
             try:
-                await self._stub(target).DrainReplica(question, timeout=LONGEST_WAIT)
+                await self._stub(target).DrainReplica(question, timeout=within)
                 return
             except KeyError:  # it has not reported since this orchestrator started
                 pass

@@ -167,7 +167,7 @@ class Fleet:
         return Outcome.RETIRED if replica.retired else Outcome.FAILED
 
     async def _drain(self, replica: ManagedReplica) -> Outcome:
-        await self._executors.drain(*replica.pool, replica.id)
+        await self._executors.drain(replica.node, replica.service, replica.id)
         return Outcome.DONE
 
     async def _stop(self, replica: ManagedReplica) -> Outcome:

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import IO, Any, Self
 
 from kais.cluster.dump import dump_cluster
+from kais.cluster.file import load_cluster
 from kais.cluster.model import CLOUD_NAME, Cluster
 from kais.errors import InputError, KaisError
 from kais.policies.catalogue import Policy
@@ -35,7 +36,7 @@ from kais_cli.testbed.teardown import CLUSTER_COPY, tear_down
 
 LOOK_EVERY = 0.1
 LOCK_WAIT = 3.0  # for the watchdog of a killed cluster to finish
-DRAIN_WITHIN = 35.0
+STOP_MARGIN = 10.0  # seconds to stop in, after the longest drain
 
 log = logging.getLogger(__name__)
 
@@ -124,7 +125,7 @@ class Testbed:
                 (self.state / ENDPOINTS).unlink(missing_ok=True)
                 return lock
             running = (self.state / ENDPOINTS).exists()  # else one is on its way up or down
-            if time.monotonic() > deadline + (0 if running else DRAIN_WITHIN):
+            if time.monotonic() > deadline + (0 if running else self.cluster.longest_drain + STOP_MARGIN):
                 lock.close()
                 raise KaisError(f"a cluster already runs at {self.state}. Stop it, or give this one its own --state")
             await asyncio.sleep(LOOK_EVERY)
@@ -196,12 +197,20 @@ class Testbed:
             self._written = endpoints
             write_atomically(self.state / ENDPOINTS, json.dumps(endpoints, indent=2) + "\n")
 
+    def _drain_within(self) -> float:
+        """The cluster file may have been given a longer drain since the start."""
+        longest = self.cluster.longest_drain
+        if self._settings.watch:
+            with suppress(InputError):
+                longest = max(longest, load_cluster(self._settings.watch).longest_drain)
+        return longest + STOP_MARGIN
+
     async def _stop(self) -> None:
         """Dispatchers drain first, while all that they need still runs. The watchdog kills whatever is left."""
         try:
             (self.state / ENDPOINTS).unlink(missing_ok=True)
             dispatchers = [process for process in self._processes if Role.DISPATCHER in process.program.roles]
-            for processes, seconds in ((dispatchers, DRAIN_WITHIN), (self._processes, 10.0)):
+            for processes, seconds in ((dispatchers, self._drain_within()), (self._processes, 10.0)):
                 for process in processes:
                     process.terminate()
                 deadline = time.monotonic() + seconds

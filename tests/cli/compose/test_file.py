@@ -134,3 +134,9 @@ def test_the_dockerfiles_are_clean_under_hadolint():
     files = [ROOT / "Dockerfile", *ROOT.glob("examples/*/Dockerfile")]
     done = subprocess.run([Path(sys.executable).with_name("hadolint"), *files], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
+
+
+def test_containers_get_time_for_the_longest_drain():
+    cluster = parse_cluster(AWKWARD.replace("    protocol: http\n", "    protocol: http\n    drain: 2m\n"))
+    serving = [each for each in Project(cluster, resolve("kais")).document()["services"].values() if "command" in each]
+    assert {each["stop_grace_period"] for each in serving} == {"135s"}

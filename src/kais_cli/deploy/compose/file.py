@@ -34,5 +34,5 @@ def dump_project(project: Project, command: str) -> str:
 
 
 def _merged(service: dict[str, Any]) -> dict[Any, Any]:
-    shared = next(shared for shared in SHARED.values() if all(service.get(key) is shared[key] for key in shared))
-    return {MERGE: shared} | {key: value for key, value in service.items() if key not in shared}
+    shared = next(shared for shared in SHARED.values() if shared.keys() <= service.keys())
+    return {MERGE: shared} | {key: value for key, value in service.items() if value != shared.get(key)}

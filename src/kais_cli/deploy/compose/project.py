@@ -1,6 +1,7 @@
 """Lists what a cluster's Compose project holds: its containers, networks and volumes."""
 
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +26,7 @@ SOCKET = "${KAIS_DOCKER_SOCKET:-/var/run/docker.sock}:/var/run/docker.sock"
 EAP_ROLES = (Role.DISPATCHER, Role.MONITOR, Role.ENCODER)
 LONGEST_VARIABLE = 128_000  # Linux's limit is 128 KiB
 CPU_PERIOD = 100_000
+STOP_MARGIN = 15  # seconds to stop in, after the longest drain
 LEAST_NODE_CPU, LEAST_NODE_MEMORY = 0.25, 2**28  # what a node's own services need to start
 READY = (  # bash starts many times faster than Python
     f"exec 3<>/dev/tcp/{LOOPBACK}/{METRICS_PORT} && printf 'GET /readyz HTTP/1.0\\r\\n\\r\\n' >&3"
@@ -162,6 +164,7 @@ class Project:
         command += ["--listen=0.0.0.0", f"--advertise={self._container(host, role)}"]
         command += [f"--policy={escaped(self.policy.name)}", "--impose-links"]
         return SERVING | {
+            "stop_grace_period": f"{math.ceil(self.cluster.longest_drain) + STOP_MARGIN}s",
             "image": image,
             "container_name": self._container(host, role),
             "command": command,

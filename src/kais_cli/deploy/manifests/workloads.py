@@ -15,6 +15,8 @@ from kais_orchestrator.backends.kubernetes.names import Object, object_name
 SHARED_PORTS = {role: 30700 + PORTS[role] % 100 for role in (*NODE_ROLES, Role.ORCHESTRATOR, Role.TRAINER)}
 CONFIG, STATE = "/etc/kais", "/var/lib/kais"
 KUBELET_PORT = 10250
+DEFAULT_GRACE = 30  # seconds that Kubernetes gives a Pod to stop
+STOP_MARGIN = 5  # seconds to stop in, after the longest drain
 
 
 class Component(NamedTuple):
@@ -175,6 +177,9 @@ def _pod(
     }
     pod = pods.pod_spec(container, affinity)
     pod["securityContext"]["fsGroup"] = pods.USER
+    grace = math.ceil(plan.cluster.longest_drain) + STOP_MARGIN
+    if component in (NODE, DISPATCHER, EXECUTOR) and grace > DEFAULT_GRACE:
+        pod["terminationGracePeriodSeconds"] = grace
     # Whole volumes, as a subPath would never be updated.
     mount(pod, "cluster", {"configMap": {"name": "cluster"}})
     mount(pod, "directory", {"configMap": {"name": "directory"}})

@@ -68,7 +68,8 @@ def edge_pod(cluster: Cluster, replica_id: str, node: str, service: Service, rea
 
 def cloud_template(cluster: Cluster, service: Service, image: str) -> Object:
     """The autoscaler deletes Pods without asking, so each lingers until the requests that it holds are over."""
-    linger = min(math.ceil(service.deadline), LONGEST_LINGER) + 1
+    streams = service.stream or service.drain != Service.drain or (service.profile and service.profile.stream)
+    linger = math.ceil(max(min(service.deadline, LONGEST_LINGER), service.drain if streams else 0)) + 1
     container = _container(service, cluster.cloud.speed, image, millicores(service.cpu))
     container["lifecycle"] = {"preStop": {"sleep": {"seconds": linger}}}
     spec = pod_spec(container, on_any_of(labelled(names.HOST, CLOUD_NAME)), ours=not service.image)
