@@ -32,7 +32,7 @@ from kais_orchestrator.fleet import Fleet
 from kais_orchestrator.overview import count, overview
 from kais_orchestrator.planning import Planning
 from kais_orchestrator.reconciler import Reconciler
-from kais_orchestrator.status import Json, cluster_status, learning_status
+from kais_orchestrator.status import Json, cluster_status, learning_status, reported_problems
 
 STATUS_READERS = {Tier.OPERATOR, Tier.CLOUD}
 CALLERS = {"WatchCluster": EVERYONE, "GetStatus": STATUS_READERS, "WatchReplicas": STATUS_READERS}
@@ -84,12 +84,13 @@ class Orchestrator(OrchestratorServiceServicer):
         version = feed.model.version if feed.model else None
         own = ModelConsumer(role=Role.ORCHESTRATOR, host=CLOUD_NAME, version=version, problem=feed.problem)
         no_trainer = "the trainer does not answer" if self._has_trainer and not self._training else ""
+        problems = self._file.problem, *self._backend.problems(), no_trainer, *reported_problems(self._state)
         return {
             **status,
             "ready": status["ready"] and self.server.serving,
             "policy": context.policy.name,
             "uptime": time.monotonic() - self._started,
-            "problems": [problem for problem in (self._file.problem, *self._backend.problems(), no_trainer) if problem],
+            "problems": [problem for problem in problems if problem],
             **learning_status(self._training, own if context.policy.learned else None, self._planning.encoders.last),
         }
 

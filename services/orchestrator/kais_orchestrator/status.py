@@ -54,6 +54,16 @@ def cluster_status(state: ClusterState, fleet: Fleet, counts: RequestCounts, vie
     }
 
 
+def reported_problems(state: ClusterState) -> list[str]:
+    """What dispatchers and executors say is wrong, each once. The word of one that is unresponsive no longer counts."""
+    found: list[str] = []
+    for eap, report in state.reports.items():
+        if not state.unresponsive(eap):
+            found += [] if report.dispatcher_unresponsive else report.demand.problems
+            found += (problem for each in report.targets if not each.unresponsive for problem in each.load.problems)
+    return list(dict.fromkeys(found))
+
+
 def learning_status(training: GetTrainingResponse | None, own: ModelConsumer | None, last: Round | None) -> Json:
     """The trainer knows which model each consumer runs. Without it, the orchestrator knows only its own."""
     others = [each for each in training.consumers if each.role != "orchestrator"] if training else []
@@ -119,12 +129,14 @@ def _service(service: Service, state: ClusterState, fleet: Fleet, counts: Reques
     requests = {outcome: counts.outcomes[name, outcome] for outcome in OUTCOMES}
     seen = [each for report in state.reports.values() for each in report.demand.services if each.service == name]
     weight = sum(each.arrivals for each in seen if each.latency)
+    first_byte = sum(each.latency * each.arrivals for each in seen) / weight if weight else None
+    learned = view.services[index]
     return {
         "name": name,
         "requests": requests,
         "throughput_rate": requests["on_time"] / total if (total := sum(requests.values())) else None,
-        "latency": sum(each.latency * each.arrivals for each in seen) / weight if weight else None,
-        "run_time": float(view.services.run_time[index]) if view.services.samples[index] else None,
+        "latency": first_byte,
+        "run_time": float(learned.run_time) if learned.samples else None,
         "misses": {cause: count for (of, cause), count in counts.misses.items() if of == name and count},
         "replicas": int(view.pools.ready[index, 1:].sum()),
         "failures": [
@@ -137,6 +149,9 @@ def _service(service: Service, state: ClusterState, fleet: Fleet, counts: Reques
             for (node, of), failure in fleet.failures.items()
             if of == name
         ],
+        "first_byte": first_byte,
+        "stream_time": float(learned.stream_time) if learned.samples else None,
+        "held": float(learned.run_time + learned.stream_time) if learned.samples else None,
     }
 
 

@@ -44,13 +44,13 @@ def _host(host: Status, indent: str) -> list[str]:
 
 
 def _services(status: Status) -> list[str]:
-    rows = [["SERVICE", "REPLICAS", "REQUESTS", "IN-TIME", "LATENCY"]]
+    """The latency is the time to the first byte, and is called so once an answer has gone on beyond that."""
+    streams = any(service.get("stream_time") for service in status["services"])
+    rows = [["SERVICE", "REPLICAS", "REQUESTS", "IN-TIME", "FIRST-BYTE" if streams else "LATENCY", "HELD"]]
     for service in status["services"]:
         rate = "-" if service["throughput_rate"] is None else f"{service['throughput_rate']:.3f}"
-        latency = "-" if service["latency"] is None else about_duration(service["latency"])
-        rows.append(
-            [service["name"], str(service["replicas"]), f"{sum(service['requests'].values()):,}", rate, latency]
-        )
+        times = ("-" if service.get(key) is None else about_duration(service[key]) for key in ("latency", "held"))
+        rows.append([service["name"], str(service["replicas"]), f"{sum(service['requests'].values()):,}", rate, *times])
     return aligned(rows)
 
 

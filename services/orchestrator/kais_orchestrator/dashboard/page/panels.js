@@ -43,7 +43,7 @@ export function showTrends({ history, wan_bandwidth }) {
 }
 
 export function showServices(status) {
-  const head = ["Service", "Requests", "In time", "Latency", "Replicas", "Why requests missed"].map((name) => html("th", "", name));
+  const head = ["Service", "Requests", "In time", "First byte", "Held", "Replicas", "Why requests missed"].map((name) => html("th", "", name));
   const rows = status.services.map((service) => {
     const rate = service.throughput_rate;
     const misses = Object.entries(service.misses).sort((a, b) => b[1] - a[1]);
@@ -51,7 +51,8 @@ export function showServices(status) {
       html("td", "", coloured(html("span", "service", service.name), service.name, status)),
       html("td", "", count(sum(Object.values(service.requests)))),
       html("td", "", html("span", "rate", meter(rate, tone(rate)), percent(rate))),
-      html("td", "", seconds(service.latency)),
+      html("td", "", seconds(service.first_byte)),
+      html("td", "", seconds(service.held)),
       html("td", "", count(service.replicas)),
       html("td", "faint", misses.map(([cause, number]) => html("span", "miss", html("b", "", count(number)), ` ${cause.replaceAll("_", " ")}`))));
   });
