@@ -102,13 +102,13 @@ def test_a_drain_spares_whole_answers_and_the_streams_of_replicas_that_stay():
     assert drained(two, trace([0, 0.1], stream=20), 2).results["outcome"].tolist() == [FAILED, ON_TIME]
 
 
-def test_a_dispatcher_learns_the_run_at_the_first_byte_and_the_stream_at_its_end():
+def test_a_dispatcher_learns_the_run_and_the_stream_apart_when_the_answer_ends():
     simulation = prepare(cluster([node(speed=2)]), trace([0, 20, 99], stream=12), PLAIN)
     learned, host = simulation.view(0).services[0], simulation.view(0).targets[1]
     simulation.run_until(3)
-    assert (learned.samples, learned.log_run_time, learned.stream_time) == (1, pytest.approx(0), 0)
+    assert (learned.samples, learned.stream_time) == (0, 0)
     simulation.run_until(22)
-    assert learned.stream_time == pytest.approx(12)
+    assert (learned.log_run_time, learned.turnaround, learned.stream_time) == pytest.approx((0, 0.514, 12))
     assert host.backlog == pytest.approx(4.5, abs=0.1)
 
 

@@ -125,14 +125,6 @@ def reply(world: World, index: int, outcome: int, delay: float) -> None:
     push(world, world.state[0].now + delay, ANSWER, index)
 
 
-def first_byte(world: World, index: int) -> None:
-    """The answer begins to reach the dispatcher, which learns how long the request ran."""
-    job = world.jobs[index]
-    view = view_of(world, job.eap)
-    note_run(view, job.service, job.target, job.first_byte - job.started, False)
-    note_turnaround(view, job.service, world.state[0].now - job.dispatched)
-
-
 def answer(world: World, index: int) -> None:
     """The dispatcher learns how its request ended."""
     job = world.jobs[index]
@@ -154,11 +146,12 @@ def _learn(world: World, index: int) -> None:
     view = view_of(world, job.eap)
     if job.cut_off:
         note_run(view, job.service, job.target, job.finished - job.started, True)
-    elif job.stream == 0:
-        first_byte(world, index)
-        note_stream(view, job.service, job.target, 0.0)
-    elif job.result == Outcome.ON_TIME.value:  # a stream that began too late was closed, and its length is unknown
-        note_stream(view, job.service, job.target, job.finished - job.first_byte)
+        return
+    streamed = job.finished - job.first_byte
+    note_run(view, job.service, job.target, job.first_byte - job.started, False)
+    note_turnaround(view, job.service, world.state[0].now - job.dispatched - streamed)
+    if job.stream == 0 or job.result == Outcome.ON_TIME.value:  # a stream that began too late was closed at once
+        note_stream(view, job.service, job.target, streamed)
 
 
 def settle(world: World, index: int, outcome: int) -> None:

@@ -5,12 +5,11 @@ from enum import IntEnum
 
 from kais.scheduling.rules import Rule, choose
 from kais.scheduling.tables import by_reference
-from kais.simulation.eaps import answer, arrive, first_byte, leave, offer, request_of, route
+from kais.simulation.eaps import answer, arrive, leave, offer, request_of, route
 from kais.simulation.events import (
     ANSWER,
     DELIVER,
     FAULT_BEGINS,
-    FIRST_BYTE,
     GRACE_ENDS,
     LEAVE,
     READY,
@@ -112,8 +111,6 @@ def _happen(world: World) -> None:
         end_run(world, subject)
     elif kind == ANSWER:
         answer(world, subject)
-    elif kind == FIRST_BYTE:
-        first_byte(world, subject)
     elif kind == STREAM_ENDS:
         end_stream(world, subject)
     elif kind == READY:

@@ -2,15 +2,15 @@
 
 from kais.simulation.world import World
 
-LEAVE, DELIVER, RUN_ENDS, FIRST_BYTE, STREAM_ENDS, ANSWER, READY, GRACE_ENDS, FAULT_BEGINS, FAULT_ENDS = range(10)
+LEAVE, DELIVER, RUN_ENDS, STREAM_ENDS, ANSWER, READY, GRACE_ENDS, FAULT_BEGINS, FAULT_ENDS = range(9)
 
 
 def most_events(jobs: int, faults: int) -> int:
     """How many events of jobs and faults can be pending at once.
 
-    A job has its next one, its first byte's, and the end of its stream if that broke. Each crash can leave one more.
+    A job has its next one, and the end of its stream if that broke. Each crash can leave one more.
     """
-    return jobs * (3 + faults) + 2 * faults
+    return jobs * (2 + faults) + 2 * faults
 
 
 def push(world: World, time: float, kind: int, subject: int) -> None:

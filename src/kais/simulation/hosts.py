@@ -5,7 +5,7 @@ from kais.scheduling.dequeue import next_to_start
 from kais.scheduling.estimates import discounted
 from kais.scheduling.view import CLOUD
 from kais.simulation.eaps import enter, reply
-from kais.simulation.events import DELIVER, FIRST_BYTE, RUN_ENDS, STREAM_ENDS, push
+from kais.simulation.events import DELIVER, RUN_ENDS, STREAM_ENDS, push
 from kais.simulation.replicas import overdue_slots, update_pool
 from kais.simulation.world import QUEUE_LIMIT, QUEUED, RUNNING, STREAMING, World
 
@@ -84,8 +84,6 @@ def end_run(world: World, index: int) -> None:
     in_time = not job.cut_off and state.now + way_back <= job.due
     if not job.cut_off:
         job.first_byte = state.now
-        if job.stream > 0:
-            push(world, state.now + way_back, FIRST_BYTE, index)
     if in_time and job.stream > 0:
         _begin_stream(world, index)
         return
