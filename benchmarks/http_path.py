@@ -86,7 +86,7 @@ def measure(folder: Path, seconds: int, rounds: int, policy: str) -> dict[str, d
             hops.append(stack.enter_context(running(_program("haproxy"), "-db", "-f", config)))
             upstream = port
         ours = [psutil.Process(live.pid(*role)) for role in (("dispatcher", "eap-1"), ("executor", "node-1"))]
-        contenders = {THEIRS: (f"http://127.0.0.1:{upstream}/", hops), OURS: (f"{live.http()}/web/", ours)}
+        contenders = {THEIRS: (f"http://127.0.0.1:{upstream}/", hops), OURS: (f"http://{live.http()}/web/", ours)}
         figures: dict[str, dict[str, list[float]]] = {name: defaultdict(list) for name in contenders}
         for url, _ in contenders.values():
             eventually(lambda: get(url) == BODY)  # noqa: B023

@@ -93,6 +93,49 @@ class Scripted:
         return self.respond(request) if self.respond else web.Response(body=body)
 
 
+class Wired:
+    """An HTTP replica that sends bytes as they are. `script` is given its `Conversation`, for each request."""
+
+    def __init__(self, script):
+        self.script, self.conversations, self.connections = script, [], 0
+        self._tasks = set()
+
+    async def start(self):
+        self._server = await asyncio.start_server(self._converse, "127.0.0.1", 0)
+        self.address = f"127.0.0.1:{self._server.sockets[0].getsockname()[1]}"
+
+    async def stop(self):
+        self._server.close()
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks)
+
+    async def _converse(self, reader, writer):
+        self.connections += 1
+        self._tasks.add(asyncio.current_task())
+        with contextlib.closing(writer), contextlib.suppress(OSError, EOFError, asyncio.CancelledError):
+            while not writer.is_closing():
+                self.conversations.append(Conversation(await reader.readuntil(b"\r\n\r\n"), reader, writer))
+                await self.script(self.conversations[-1])
+
+
+@dataclass
+class Conversation:
+    head: bytes
+    reader: asyncio.StreamReader
+    writer: asyncio.StreamWriter
+
+    async def send(self, data):
+        self.writer.write(data)
+        await self.writer.drain()
+
+    async def begin(self, kind=b"text/event-stream"):
+        await self.send(b"HTTP/1.1 200 OK\r\nContent-Type: %b\r\nTransfer-Encoding: chunked\r\n\r\n" % kind)
+
+    async def chunk(self, data=b""):
+        await self.send(b"%x\r\n%b\r\n" % (len(data), data))
+
+
 class Rig:
     """`certs` is a folder that `issue_all` wrote. Other settings go to every service's context."""
 
@@ -149,6 +192,29 @@ class Rig:
         replica = await self.run(Scripted(**script))
         await self.place(target, name, replica.address)
         return replica
+
+    async def wired(self, target, script, name="echo"):
+        replica = await self.run(Wired(script))
+        await self.place(target, name, replica.address)
+        return replica
+
+    async def connect(self, source="127.0.0.1"):
+        """A bare connection to the HTTP listener."""
+        host, port = self.dispatcher.http.address.split(":")
+        reader, writer = await asyncio.open_connection(host, port, local_addr=(source, 0))
+        self._stack.callback(writer.close)
+        return reader, writer
+
+    async def raw(self, request, source="127.0.0.1"):
+        """All that the HTTP listener sends in return for these bytes, until it closes the connection."""
+        reader, writer = await self.connect(source)
+        writer.write(request)
+        return await asyncio.wait_for(reader.read(), TIMEOUT)
+
+    def counted(self, name="echo"):
+        """The dispatcher's outcomes of that service's requests, and the causes of its misses."""
+        found = [each for each in self.dispatcher._demand().services if each.service == name]
+        return {key: count for each in found for key, count in (*each.outcomes.items(), *each.misses.items())}
 
     async def place(self, target, name, address):
         """Return once every dispatcher knows of it. A replica's id is its address."""

@@ -10,7 +10,7 @@ import grpc
 from kais.runtime.context import Role, ServiceContext
 from kais.runtime.tasks import Tasks, is_cancelling
 from kais.transport.channels import Channels
-from kais.transport.frames import FrameError, Hello, Notice, Vacancy
+from kais.transport.frames import FrameError, Hello, Notice, Vacancy, greeting
 from kais.transport.link import Link
 
 log = logging.getLogger(__name__)
@@ -75,7 +75,7 @@ class _Peer:
     def __init__(self, links: Links, target: str, address: str, channel: grpc.aio.Channel) -> None:
         self.address, self.channel = address, channel
         self.link = Link(self._on_notice)
-        self.link.notify(Hello(links.host))
+        self.link.notify(greeting(links.host))
         self.greeted = False
         self.settled = asyncio.Event()  # it has been greeted, or never will be
         self._links, self._target = links, target
@@ -89,7 +89,7 @@ class _Peer:
         except grpc.aio.AioRpcError as error:
             detail += f" with {error.code().name}"
             if error.code() == grpc.StatusCode.UNIMPLEMENTED:
-                self._links.refuses(self._target, Hello(self._target, version=0, oldest=0))
+                self._links.refuses(self._target, Hello(self._target))
         except FrameError as error:
             log.warning("the link to %s is closed: %s", self._target, error)
         except asyncio.CancelledError:

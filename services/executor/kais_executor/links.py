@@ -10,7 +10,7 @@ import grpc
 
 from kais.runtime.tasks import Tasks
 from kais.transport.events import RequestHead
-from kais.transport.frames import Closing, FrameError, Hello, Notice, Vacancy
+from kais.transport.frames import Closing, FrameError, Hello, Notice, Vacancy, greeting
 from kais.transport.link import Link, LinkStream
 from kais_executor.pool import Pool
 
@@ -79,7 +79,7 @@ class _Peer:
         self.eap = ""
         self.asked: dict[str, float] = {}  # by service, when it last did
         self.link = Link(self._on_notice, self._on_request)
-        self.link.notify(Hello(links.host))
+        self.link.notify(greeting(links.host))
         self._links = links
 
     async def write_all(self, rpc: grpc.aio.ServicerContext) -> None:

@@ -80,7 +80,7 @@ class Executor(ExecutorServiceServicer):
 
     async def Execute(self, _: object, rpc: grpc.aio.ServicerContext) -> None:
         while isinstance(request := await rpc.read(), pb.ExecuteRequest):
-            problem = self._links.refuses(Hello(request.eap, version=0, oldest=0))
+            problem = self._links.refuses(Hello(request.eap))
             await rpc.write(pb.ExecuteResponse(ending=pb.ENDING_REFUSED, detail=problem))
 
     async def GetLoad(self, request: pb.GetLoadRequest, _: object) -> pb.GetLoadResponse:

@@ -30,8 +30,8 @@ class Hello(NamedTuple):
     """Opens a link, from each side."""
 
     host: str
-    version: int = VERSION
-    oldest: int = OLDEST
+    version: int = 0  # which stands for a peer from before the link
+    oldest: int = 0
 
     def mismatch(self, role: str, ours: str) -> str:
         """Say why the `role` that sent this cannot serve with `ours`, if it cannot."""
@@ -54,6 +54,10 @@ class Closing(NamedTuple):
 
 
 Notice = Hello | Vacancy | Closing
+
+
+def greeting(host: str) -> Hello:
+    return Hello(host, VERSION, OLDEST)
 
 
 def read_frames(data: bytes) -> list[Frame | Notice]:

@@ -143,12 +143,13 @@ class HttpConnection(Http1Connection):
         except Exception:
             self.reset()
             raise
-        self._deaf, self.expires = True, monotonic() + LINGER
-        if self.reading and not self.tunnel and not self.closed:
-            self.read_on()
-        else:
-            self.expires = None
+        if self.closed or self.tunnel or not (self._deaf or self.reading or self._requests):
             self.close()
+            return
+        self._deaf, self.expires = True, monotonic() + LINGER
+        self.read_on()
+        if self.transport.can_write_eof():
+            self.transport.write_eof()
 
     async def _serve_next(self) -> bool:
         """Say whether the connection can take another."""
