@@ -75,10 +75,10 @@ async def test_a_small_request_overtakes_a_large_one_and_those_that_wait_share_a
             stream = near.open(head(size=size), 1)
             for event in *pieces_of(bytes(size)), COMPLETE:
                 stream.send(event)
-        while not arrived:
+        while len(arrived) < 11:
             await asyncio.sleep(0)
         assert [stream.end for stream in arrived] == [None, *[COMPLETE] * 10]
-        assert len(await body_of(arrived[0])) == 40 * PIECE and max(map(len, batches)) < BATCH
+        assert len(await body_of(arrived[0])) == 40 * PIECE and max(map(len, batches)) < 2 * BATCH
 
 
 async def test_when_a_link_ends_only_a_request_that_had_left_may_have_run():

@@ -9,7 +9,6 @@ from kais.runtime.context import ServiceContext
 from kais.state.cluster_state import ClusterState
 from kais.transport.breaker import health_of, is_success
 from kais.transport.events import End
-from kais.transport.link import Link
 from kais.v1 import executor_pb2 as pb
 from kais_dispatcher.accounting import Accounting
 from kais_dispatcher.attempt import Attempt
@@ -20,7 +19,6 @@ from kais_dispatcher.outliers import EVERY_SERVICE, OutlierDetector
 from kais_dispatcher.relay import Relay, hear_out
 from kais_dispatcher.router import Router
 
-CONNECT_SECONDS = 1.0
 MOST_ATTEMPTS = 4
 RETRY_RESERVE, RETRIES_PER_REQUEST = 100.0, 0.2
 GRACE = 1.0  # seconds after the deadline for an executor to say how long the request ran
@@ -63,7 +61,7 @@ class Forwarder:
             await self._router.route(exchange)
             attempt = exchange.attempts[-1]
             address = self._state.executors.get(attempt.target, "")
-            if link := self.links.ready(attempt.target, address) or await self._reach(attempt.target, address):
+            if link := self.links.ready(attempt.target, address) or await self.links.reach(attempt.target, address):
                 usual = self._accounting.usual_answer(request.service.name)
                 result = await Relay(exchange, attempt, link, self._state.cluster.max_payload, usual).run()
             else:
@@ -126,9 +124,6 @@ class Forwarder:
             ending = pb.ENDING_COMPLETE if answered else attempt.ending
             expected = attempt.expected if self._accounting.has_answered(name) else 0.0
             outliers.note_health(name, target, health_of(ending, attempt.status or 0, attempt.ran, expected), now)
-
-    async def _reach(self, target: str, address: str) -> Link | None:
-        return await self.links.reach(target, address, CONNECT_SECONDS) if address else None
 
     def _may_retry(self, exchange: Exchange, attempt: Attempt) -> bool:
         repeatable = attempt.ending == pb.ENDING_LOST and exchange.request.service.idempotent

@@ -1,9 +1,7 @@
-"""Opens connections to replicas, and keeps idle ones for as long as that is safe."""
+"""Keeps the idle connections to a replica for as long as that is safe."""
 
-import asyncio
 import math
 import re
-from collections.abc import Callable
 from time import monotonic
 from typing import Generic, TypeVar
 
@@ -16,16 +14,6 @@ KEEP_IDLE = 1.0  # seconds; a server that takes one connection at a time serves 
 FIRST_PATIENCE = 0.04  # seconds for which any server is assumed to keep an idle connection
 MARGIN = 0.5  # the share of a server's patience that is used
 _HINT = re.compile(rb"timeout\s*=\s*(\d+(?:\.\d+)?)", re.IGNORECASE)
-
-
-async def connect(address: str, protocol: Callable[[], Connection]) -> Connection:
-    """Raise an OSError where it cannot."""
-    host, _, port = address.rpartition(":")
-    async with asyncio.timeout(CONNECT_SECONDS):
-        _, connection = await asyncio.get_running_loop().create_connection(protocol, host.strip("[]"), int(port))
-    if connection.closed:
-        raise ConnectionResetError
-    return connection
 
 
 class IdleConnections(Generic[Connection]):

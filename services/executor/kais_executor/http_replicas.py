@@ -1,5 +1,6 @@
 """Calls replicas that speak HTTP, with nothing added to, decoded in or remembered of what passes."""
 
+import asyncio
 from collections.abc import Collection, Sequence
 
 from httptools import HttpResponseParser
@@ -7,8 +8,9 @@ from httptools import HttpResponseParser
 from kais.transport.events import AnswerHead, End, Event, RequestHead, lost
 from kais.transport.headers import words
 from kais.transport.http1 import CHUNKED, UPGRADE, Http1Connection, Http1Stream, UnacceptableError
+from kais.transport.sockets import connect
 from kais.v1.executor_pb2 import ENDING_MALFORMED, KIND_UPGRADE
-from kais_executor.connections import IdleConnections, connect
+from kais_executor.connections import CONNECT_SECONDS, IdleConnections
 
 STREAMED_TYPES = (b"text/event-stream", b"application/x-ndjson")
 WITH_BODY = (b"POST", b"PUT", b"PATCH")
@@ -34,7 +36,9 @@ class HttpReplicas:
         """Send the head, the `first` pieces of the body and perhaps its end. An OSError says that none was sent."""
         if (idle := self._idle.get(address)) is None:
             idle = self._idle[address] = IdleConnections()
-        connection = idle.take() or await connect(address, lambda: _Connection(address, idle))
+        if (connection := idle.take()) is None:
+            async with asyncio.timeout(CONNECT_SECONDS):
+                connection = await connect(address, lambda: _Connection(address, idle))
         call = connection.reading = _Call(connection, request)
         parts = [call.head(request, end, seconds), *map(call.encode, first)]
         if end and (request.size == sum(map(len, first))):

@@ -1,17 +1,15 @@
 """Holds the executor's end of each dispatcher's link."""
 
-import asyncio
 import logging
 from collections.abc import Callable, Coroutine
 from time import monotonic
 from typing import Any
 
-import grpc
-
 from kais.runtime.tasks import Tasks
 from kais.transport.events import RequestHead
 from kais.transport.frames import Closing, FrameError, Hello, Notice, Vacancy, greeting
-from kais.transport.link import Link, LinkStream
+from kais.transport.grpc_server import ServerCall
+from kais.transport.link import Link, LinkStream, carry
 from kais_executor.pool import Pool
 
 log = logging.getLogger(__name__)
@@ -32,19 +30,17 @@ class Links:
         self._peers: set[_Peer] = set()
         self._problems: dict[str, tuple[str, float]] = {}  # by eAP
 
-    async def serve(self, rpc: grpc.aio.ServicerContext) -> None:
+    async def serve(self, call: ServerCall) -> None:
         peer = _Peer(self)
         self._peers.add(peer)
-        writer = self.tasks.spawn(peer.write_all(rpc))
+        call.begin()
         try:
-            while isinstance(batch := await rpc.read(), bytes):
-                peer.link.read(batch)
+            await carry(peer.link, call)
         except FrameError as error:
             log.warning("the link from %s is closed: %s", peer.eap or "a dispatcher", error)
         finally:
             self._peers.discard(peer)
             peer.link.cut("its link has ended")
-            writer.cancel()
 
     def note_vacancy(self, pool: Pool) -> None:
         name, now = pool.service.name, monotonic()
@@ -81,12 +77,6 @@ class _Peer:
         self.link = Link(self._on_notice, self._on_request)
         self.link.notify(greeting(links.host))
         self._links = links
-
-    async def write_all(self, rpc: grpc.aio.ServicerContext) -> None:
-        try:
-            await self.link.write_all(rpc.write)
-        except (grpc.aio.BaseError, grpc.RpcError, asyncio.InvalidStateError):
-            self.link.cut("its link has ended")
 
     def _on_notice(self, notice: Notice) -> None:
         if type(notice) is Hello and not self._links.refuses(notice):

@@ -5,21 +5,24 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Protocol
 
-import grpc
-
 from kais.runtime import metrics
-from kais.runtime.context import Role, ServiceContext
+from kais.runtime.context import ServiceContext
 from kais.security.tls import Tier
 from kais.state.reports import as_seen_by
 from kais.transport.events import RequestHead
 from kais.transport.frames import Hello
-from kais.transport.servers import EVERYONE, Server
+from kais.transport.grpc_server import ServerCall
+from kais.transport.grpc_wire import messages_of
+from kais.transport.http2 import WINDOW
+from kais.transport.options import message_limit
+from kais.transport.servers import EVERYONE
 from kais.v1 import executor_pb2 as pb
 from kais.v1.executor_pb2_grpc import ExecutorServiceServicer, add_ExecutorServiceServicer_to_server
 from kais.v1.state_pb2 import Load
 from kais_executor.links import Links
 from kais_executor.relay import Caller
 from kais_executor.runner import Runner
+from kais_executor.server import ExecutorServer
 
 DRAIN_SECONDS = 25.0  # for whole answers
 SWEEP_PERIOD = 0.25
@@ -45,11 +48,12 @@ class Executor(ExecutorServiceServicer):
         self.context, self._runner = context, Runner(context, lambda pool: self._links.note_vacancy(pool))
         self._handler: Handler = middleware(self._runner) if middleware else self._runner
         self._links = Links(context.host, self._handler.execute)
-        self.server = Server(context, Role.EXECUTOR)
-        self.server.add(add_ExecutorServiceServicer_to_server, self, CALLERS, raw={"Link"})
+        self.server = ExecutorServer(context)
+        self.server.add(add_ExecutorServiceServicer_to_server, self, CALLERS)
 
     async def start(self) -> None:
         await self.server.start()
+        self.server.health.set_serving(True)
         self._links.tasks.repeat(self._runner.sweep, SWEEP_PERIOD)
         labels, queue = (self.context.host,), self._runner.queue
         metrics.QUEUED.follow(self, lambda: {labels: len(queue.waiting)})
@@ -61,10 +65,11 @@ class Executor(ExecutorServiceServicer):
         if self._runner.draining_since or not self.server.address:
             return
         self._runner.draining_since = began = monotonic()
-        await self.server.set_serving(False)
+        self.server.health.set_serving(False)
         while self._is_busy(monotonic() - began):
             await asyncio.sleep(0.02)
         self._links.announce_closing()
+        self.server.health.end_watches()
         await self.server.stop(grace=1.0)
         await self._links.tasks.close()
         self._runner.set_replicas(())
@@ -75,13 +80,13 @@ class Executor(ExecutorServiceServicer):
         load.problems.extend(self._links.problems())
         return load
 
-    async def Link(self, _: object, rpc: grpc.aio.ServicerContext) -> None:
-        await self._links.serve(rpc)
+    async def Link(self, call: ServerCall, _: object) -> None:
+        await self._links.serve(call)
 
-    async def Execute(self, _: object, rpc: grpc.aio.ServicerContext) -> None:
-        while isinstance(request := await rpc.read(), pb.ExecuteRequest):
-            problem = self._links.refuses(Hello(request.eap))
-            await rpc.write(pb.ExecuteResponse(ending=pb.ENDING_REFUSED, detail=problem))
+    async def Execute(self, call: ServerCall, _: object) -> None:
+        async for message in messages_of(call, message_limit(self.context.cluster.max_payload), WINDOW):
+            problem = self._links.refuses(Hello(pb.ExecuteRequest.FromString(message).eap))
+            await call.send_message(pb.ExecuteResponse(ending=pb.ENDING_REFUSED, detail=problem).SerializeToString())
 
     async def GetLoad(self, request: pb.GetLoadRequest, _: object) -> pb.GetLoadResponse:
         return pb.GetLoadResponse(load=as_seen_by(request.eap, self.load()) if request.eap else self.load())

@@ -3,6 +3,7 @@
 import logging
 import ssl
 import time
+from collections.abc import Iterable
 from enum import StrEnum
 from pathlib import Path
 from typing import NamedTuple
@@ -45,9 +46,14 @@ class Identity(NamedTuple):
 
 def caller(rpc: grpc.aio.ServicerContext) -> Identity | None:
     """None where the call came without TLS."""
-    for name in rpc.peer_identities() or ():
-        if name.startswith(b"kais://"):
-            tier, _, host = name.decode().removeprefix("kais://").partition("/")
+    return identity_in(name.decode() for name in rpc.peer_identities() or ())
+
+
+def identity_in(names: Iterable[str]) -> Identity | None:
+    """`names` are a certificate's alternative names."""
+    for name in names:
+        if name.startswith("kais://"):
+            tier, _, host = name.removeprefix("kais://").partition("/")
             return Identity(Tier(tier), host)
     return None
 
@@ -66,6 +72,7 @@ class Credentials:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._for_link: tuple[Keys, ssl.SSLContext] | None = None
         try:
             self._keys = self._read()
             self._check()
@@ -113,14 +120,20 @@ class Credentials:
 
         return grpc.dynamic_ssl_server_credentials(configuration(), renewed, True)  # type: ignore[arg-type]
 
-    def for_https(self, protocol: str = "http/1.1") -> ssl.SSLContext:
-        """For a listener, which asks its clients for no certificate. `protocol` is the one that it offers by ALPN."""
-        loaded, context = self.keys, self._check(protocol)
+    def for_link(self) -> ssl.SSLContext:
+        """For a dispatcher's end of its links. It is the same object until the files change."""
+        if self._for_link is None or self._for_link[0] is not self.keys:
+            self._for_link = self.keys, self._check("h2", mutual=True, side=ssl.PROTOCOL_TLS_CLIENT)
+        return self._for_link[1]
+
+    def for_https(self, protocol: str = "http/1.1", mutual: bool = False) -> ssl.SSLContext:
+        """For a port that grpcio does not serve. `protocol` is the one that it offers by ALPN."""
+        loaded, context = self.keys, self._check(protocol, mutual)
 
         def renew(connection: ssl.SSLObject, *_: object) -> None:
             nonlocal loaded, context
             if self.keys is not loaded:
-                loaded, context = self.keys, self._check(protocol)
+                loaded, context = self.keys, self._check(protocol, mutual)
             connection.context = context
 
         context.sni_callback = renew
@@ -131,9 +144,10 @@ class Credentials:
         token = self.folder / TOKEN
         return Keys(authority, certificate, key, token.read_text(errors="replace").strip() if token.exists() else "")
 
-    def _check(self, protocol: str = "http/1.1") -> ssl.SSLContext:
+    def _check(self, protocol: str = "h2", mutual: bool = False, side: int = ssl.PROTOCOL_TLS_SERVER) -> ssl.SSLContext:
         """Loading raises unless the files are whole and the key is the certificate's."""
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context = ssl.SSLContext(side)
+        context.verify_mode = ssl.CERT_REQUIRED if mutual else ssl.CERT_NONE
         context.set_alpn_protocols([protocol])
         context.load_verify_locations(self.folder / AUTHORITY)
         context.load_cert_chain(self.folder / CERTIFICATE, self.folder / KEY)

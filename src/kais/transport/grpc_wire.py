@@ -3,10 +3,12 @@
 import math
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
 from urllib.parse import quote, unquote
 
+from kais.transport.events import End
 from kais.transport.headers import Fields, value_of
+from kais.transport.streams import Stream
 
 CONTENT_TYPE = b"application/grpc"
 PREFIX = 5  # bytes before each message: whether it is compressed, and its length
@@ -61,3 +63,20 @@ def messages_in(pieces: Iterable[bytes], limit: int, most: int) -> list[bytes]:
         messages.append(body[start:end] if inflated is None else inflated)
         at = end
     return messages
+
+
+async def messages_of(call: Stream, limit: int, window: int) -> AsyncIterator[bytes]:
+    """Give each message of a call as it comes. The peer may be `window` bytes ahead."""
+    call.slide(window)
+    held = bytearray()
+    while type(event := await call.receive()) is not End:
+        if type(event) is bytes:
+            held += event
+        while len(held) >= PREFIX:
+            if (end := PREFIX + int.from_bytes(held[1:PREFIX])) > PREFIX + limit:
+                raise MessageError(f"a message is over {limit} bytes")
+            if len(held) < end:
+                break
+            message = messages_in([bytes(held[:end])], limit, most=1)[0] if held[0] else bytes(held[PREFIX:end])
+            del held[:end]
+            yield message

@@ -8,6 +8,7 @@ import asyncio
 import logging
 from collections.abc import Iterable
 from contextlib import suppress
+from time import monotonic
 from typing import Any
 
 import hpack
@@ -20,7 +21,7 @@ from hyperframe.frame import GoAwayFrame
 
 from kais.transport.events import COMPLETE, PIECE, End, Event, lost
 from kais.transport.headers import Fields
-from kais.transport.options import MOST_METADATA
+from kais.transport.options import MOST_METADATA, PING_MS, PING_TIMEOUT_MS
 from kais.transport.sockets import Socket
 from kais.transport.streams import MultiplexedStream
 
@@ -51,7 +52,7 @@ class Http2Stream(MultiplexedStream):
             self.connection.flush_soon()
 
     def send(self, *sent: Event) -> None:
-        if not self.closed:
+        if not (self.closed or self.finished):
             self.outbox.extend(filter(None, sent))
             self.push()
 
@@ -122,6 +123,7 @@ class Http2Connection(Socket):
         self.retiring = False  # it takes no new call, and closes once it is idle
         self._unacknowledged = self._unflushed = 0
         self._flush_due = False
+        self._heard = monotonic()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -141,6 +143,7 @@ class Http2Connection(Socket):
     def data_received(self, data: bytes) -> None:
         if self.closed:
             return
+        self._heard = monotonic()
         try:
             arrived = self.h2.receive_data(data)
         except ProtocolError:
@@ -151,7 +154,15 @@ class Http2Connection(Socket):
         self._push_blocked()
         if self.congested and self.transport.get_write_buffer_size() > MOST_UNREAD:
             self.reset()
-        self.flush_soon()
+        self.flush()
+
+    def keep_alive(self) -> None:
+        """Call this every second or so. It pings a peer that has gone quiet, and gives up one that stays so."""
+        if (quiet_ms := 1000 * (monotonic() - self._heard)) > PING_MS + PING_TIMEOUT_MS:
+            self.reset()
+        elif quiet_ms > PING_MS and not self.closed:
+            self.h2.ping(bytes(8))
+            self.flush()
 
     def flush_soon(self, size: int = 0) -> None:
         """Write once in this turn of the loop, for all streams together, unless much is waiting."""

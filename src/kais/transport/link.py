@@ -9,12 +9,16 @@ import itertools
 from collections import deque
 from collections.abc import Awaitable, Callable
 
-from kais.transport.events import PIECE, End, Event, RequestHead, lost
+from kais.transport.events import COMPLETE, PIECE, End, Event, RequestHead, lost
 from kais.transport.frames import Frame, FrameError, Notice, read_frames, write_event, write_notice
+from kais.transport.grpc_wire import MessageError, messages_of, prefix
+from kais.transport.http2 import Http2Stream
 from kais.transport.streams import MultiplexedStream
 from kais.v1 import executor_pb2 as pb
 
-BATCH = 4 * PIECE  # bytes, after which the remaining frames wait for the next write
+BATCH = PIECE  # bytes, after which the remaining frames wait for the next write
+LARGEST_BATCH = 16 * PIECE
+AHEAD = 32 * 2**20  # the call's own window, so wide that only the requests' credit holds a sender back
 
 
 class LinkStream(MultiplexedStream):
@@ -100,7 +104,7 @@ class LinkStream(MultiplexedStream):
 
 
 class Link:
-    """Holds one end of a link. It does no I/O but through `write_all`, and is given what arrives through `read`.
+    """Holds one end of a link. `carry` joins its `read` and `write_all` to a call.
 
     An executor's end has `on_request`. A dispatcher's end opens the streams.
     """
@@ -221,3 +225,28 @@ class Link:
         if cancel or (stream.end and not self.answers):
             self.forget(stream, cancel=False)
             stream.cut(lost("it was cancelled"))
+
+
+async def carry(link: Link, call: Http2Stream) -> None:
+    """Return when the peer has ended the call, or raise a FrameError. This side's end is sent once it is idle."""
+
+    async def write(batch: bytes) -> None:
+        call.send(prefix(len(batch)) + batch)
+        call.connection.flush()
+        if call.outbox:
+            await call.drain()
+
+    async def write_all() -> None:
+        await link.write_all(write)
+        call.send(COMPLETE)
+
+    call.connection.set_options(TCP_NOTSENT_LOWAT=PIECE)  # or the kernel's queue would undo the taking of turns
+    call.grant(AHEAD)
+    writer = asyncio.create_task(write_all())
+    try:
+        async for batch in messages_of(call, LARGEST_BATCH, AHEAD):
+            link.read(batch)
+    except MessageError as error:
+        raise FrameError(str(error)) from None
+    finally:
+        writer.cancel()

@@ -31,19 +31,8 @@ class Server:
         self._health = health.aio.HealthServicer()
         self._server: grpc.aio.Server | None = None
 
-    def add(
-        self, register: Callable, servicer: object, callers: Mapping[str, Collection[Tier]], raw: Collection[str] = ()
-    ) -> None:
-        """`register` is the stubs' `add_…Servicer_to_server`. `callers` says who may call each method.
-
-        The methods in `raw` read and write their messages as bytes.
-        """
-        found = _Registration()
-        register(servicer, found)
-        for name in raw:
-            found.methods[name] = found.methods[name]._replace(request_deserializer=None, response_serializer=None)
-        if missing := found.methods.keys() - callers.keys():
-            raise ValueError(f"{found.name} does not say who may call {', '.join(sorted(missing))}")
+    def add(self, register: Callable, servicer: object, callers: Mapping[str, Collection[Tier]]) -> None:
+        found = Registration(register, servicer, callers)
         if self.context.credentials:
             found.methods = {name: _guarded(method, callers[name]) for name, method in found.methods.items()}
         self._names.append(found.name)
@@ -109,11 +98,17 @@ async def require_host(rpc: grpc.aio.ServicerContext, host: str) -> None:
         await rpc.abort(grpc.StatusCode.PERMISSION_DENIED, f"{identity.host} may not speak for {host}")
 
 
-class _Registration:
+class Registration:
     """Stands in for a server, to catch the handlers that generated code adds."""
 
     name: str
     methods: dict[str, Any]
+
+    def __init__(self, register: Callable, servicer: object, callers: Mapping[str, Collection[Tier]]) -> None:
+        """`register` is the stubs' `add_…Servicer_to_server`. `callers` says who may call each method."""
+        register(servicer, self)
+        if missing := self.methods.keys() - callers.keys():
+            raise ValueError(f"{self.name} does not say who may call {', '.join(sorted(missing))}")
 
     def add_generic_rpc_handlers(self, _: object) -> None:
         pass

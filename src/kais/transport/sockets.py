@@ -1,12 +1,14 @@
-"""Adds back-pressure to an asyncio protocol."""
+"""Holds a TCP connection, with back-pressure."""
 
 import asyncio
 import fcntl
 import socket
+import ssl
 import struct
 import termios
+from collections.abc import Callable
 from contextlib import suppress
-from typing import cast
+from typing import TypeVar, cast
 
 
 class Socket(asyncio.Protocol):
@@ -23,6 +25,8 @@ class Socket(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        self.secure = transport.get_extra_info("ssl_object") is not None
+        self.peer: bytes = (transport.get_extra_info("peername") or ("unknown",))[0].removeprefix("::ffff:").encode()
 
     def connection_lost(self, error: Exception | None) -> None:
         self.closed = True
@@ -48,6 +52,13 @@ class Socket(asyncio.Protocol):
         elif self.transport.is_closing():  # a write has failed, and the loop has yet to say so
             await asyncio.sleep(0)
 
+    def set_options(self, **options: int | bytes) -> None:
+        """Set those of the socket's options that this system has."""
+        for name, value in options.items():
+            with suppress(OSError, ValueError, AttributeError):
+                level = socket.SOL_SOCKET if name.startswith("SO_") else socket.IPPROTO_TCP
+                self.transport.get_extra_info("socket").setsockopt(level, getattr(socket, name), value)
+
     def delivered(self) -> int:
         """Count the bytes that the peer has taken. The kernel's queue would hide a slow reader's progress."""
         queued = 0
@@ -63,8 +74,21 @@ class Socket(asyncio.Protocol):
 
     def reset(self) -> None:
         """Close at once, in a way that the peer cannot take for the end of a body."""
-        with suppress(OSError, ValueError, AttributeError):
-            linger = struct.pack("ii", 1, 0)
-            self.transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+        self.set_options(SO_LINGER=struct.pack("ii", 1, 0))
         self.closed = True
         self.transport.abort()
+
+
+Connection = TypeVar("Connection", bound=Socket)
+
+
+async def connect(
+    address: str, protocol: Callable[[], Connection], tls: ssl.SSLContext | None = None, name: str | None = None
+) -> Connection:
+    """Raise an OSError where it cannot. `name` is the one that the server's certificate must have."""
+    host, _, port = address.rpartition(":")
+    loop = asyncio.get_running_loop()
+    _, connection = await loop.create_connection(protocol, host.strip("[]"), int(port), ssl=tls, server_hostname=name)
+    if connection.closed:
+        raise ConnectionResetError
+    return connection

@@ -48,7 +48,7 @@ class Stream:
             self._received(len(event))
         return event
 
-    def slide(self, window: int, lease: Lease) -> None:
+    def slide(self, window: int, lease: Lease | None = None) -> None:
         """From now on, give credit for what is received. The window widens while `lease` can borrow for it."""
         self._window, self._lease = window, lease
         self._received(0)
@@ -74,8 +74,9 @@ class Stream:
 
     def _received(self, size: int) -> None:
         self._taken += size
-        if self._lease and 2 * self._taken >= self._window:
-            wider = self._window if self._window < LARGEST_WINDOW and self._lease.borrow(self._window) else 0
+        if 0 < self._window <= 2 * self._taken:
+            widens = self._lease and self._window < LARGEST_WINDOW and self._lease.borrow(self._window)
+            wider = self._window if widens else 0
             self.grant(self._taken + wider)
             self._window, self._taken = self._window + wider, 0
 

@@ -95,7 +95,7 @@ async def test_an_executor_that_dies_loses_only_the_request_that_it_held(start):
     held = asyncio.create_task(rig.client.measure("echo", deadline=20))
     await until(lambda: len(replica.seen) == 4)
     await rig.replica("node-2")
-    await rig.executors["node-1"].server.stop()
+    await rig.executors["node-1"].server.stop(0)
     assert (await held).cause == "lost"
     assert set(await targets(rig, 3)) == {("node-2", "on_time")}
 

@@ -192,7 +192,7 @@ async def test_a_client_that_hangs_up_frees_its_replica_and_its_place_in_the_que
 
 
 async def test_connections_beyond_the_limit_are_closed(start, monkeypatch):
-    monkeypatch.setattr("kais_dispatcher.listeners.port.MOST_CONNECTIONS", 2)
+    monkeypatch.setattr("kais.transport.ports.MOST_CONNECTIONS", 2)
     rig = await start()
     connections = [await asyncio.open_connection(*rig.dispatcher.http.address.split(":")) for _ in range(3)]
     assert await asyncio.wait_for(connections[2][0].read(), 20) == b""

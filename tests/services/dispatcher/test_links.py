@@ -19,8 +19,8 @@ from tests.rig import cluster, until
 
 
 async def test_an_executor_from_before_the_link_is_named_as_too_old_and_passed_over(start, monkeypatch, caplog):
-    async def unimplemented(self, _, rpc):
-        await (rpc.abort(grpc.StatusCode.UNIMPLEMENTED) if self.context.host == "node-1" else self._links.serve(rpc))
+    async def unimplemented(self, call, _):
+        call.finish(grpc.StatusCode.UNIMPLEMENTED) if self.context.host == "node-1" else await self._links.serve(call)
 
     monkeypatch.setattr("kais_executor.service.Executor.Link", unimplemented)
     rig, problem = await start(policy="native"), "the executor of node-1 is too old for the dispatcher of eap-1"

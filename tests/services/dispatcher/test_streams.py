@@ -134,7 +134,7 @@ async def test_a_stream_whose_executor_goes_is_broken(start):
     script, say = dictating()
     await rig.wired("node-1", script)
     response = await begun(rig, say)
-    await rig.executors["node-1"].server.stop()
+    await rig.executors["node-1"].server.stop(0)
     with pytest.raises(aiohttp.ClientPayloadError):
         await response.read()
 

@@ -6,18 +6,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from kais.transport.headers import FORWARDING
+from kais.transport.sockets import Socket
 
 _POINTING = re.compile(rb"(?im)^(location|set-cookie): ([^\r]*)")
 _URL = re.compile(rb"(?:(?:https?:)?//([^/?#]*))?(.*)", re.IGNORECASE | re.DOTALL)
 _COOKIE_PATH = re.compile(rb"(;\s*path\s*=\s*)(/[^;]*)", re.IGNORECASE)
 _PORT = re.compile(rb"(.*?)(?::(\d*))?", re.DOTALL)
-
-
-class Peer(NamedTuple):
-    """Describes the other end of a listener's connection."""
-
-    address: bytes
-    scheme: bytes
 
 
 class Origin(NamedTuple):
@@ -40,14 +34,17 @@ class Origin(NamedTuple):
         return block + b"Via: %b kais\r\n" % version
 
 
-def origin_of(peer: Peer, sent: dict[bytes, bytes], host: bytes, prefix: bytes, trusted: tuple[str, ...]) -> Origin:
+def origin_of(
+    connection: Socket, sent: dict[bytes, bytes], host: bytes, prefix: bytes, trusted: tuple[str, ...]
+) -> Origin:
     """`sent` holds the client's own forwarding headers, which are believed only from the `trusted` networks."""
-    if not trusted or FORWARDING.isdisjoint(sent) or not _is_within(peer.address, trusted):
-        return Origin(peer.address, peer.scheme, host, prefix)
+    address, scheme = connection.peer, b"https" if connection.secure else b"http"
+    if not trusted or FORWARDING.isdisjoint(sent) or not _is_within(address, trusted):
+        return Origin(address, scheme, host, prefix)
     earlier = sent.get(b"x-forwarded-for")
     return Origin(
-        earlier + b", " + peer.address if earlier else peer.address,
-        sent.get(b"x-forwarded-proto") or peer.scheme,
+        earlier + b", " + address if earlier else address,
+        sent.get(b"x-forwarded-proto") or scheme,
         sent.get(b"x-forwarded-host") or host,
         sent.get(b"x-forwarded-prefix", b"").rstrip(b"/") + prefix,
         sent.get(b"forwarded", b""),

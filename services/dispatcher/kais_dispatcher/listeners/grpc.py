@@ -13,19 +13,19 @@ from kais.runtime.budget import FIRST_WINDOW
 from kais.runtime.context import Role
 from kais.transport import grpc_wire
 from kais.transport.events import COMPLETE, End, append_piece, pieces_of
+from kais.transport.grpc_server import ServerCall, ServerConnection
+from kais.transport.grpc_standard import StandardServices
 from kais.transport.grpc_wire import PREFIX
 from kais.transport.headers import DEADLINE, FORWARDING, RECEIPT, SERVICE, TOKEN, as_metadata, without_coding
 from kais.transport.http2 import WINDOW
+from kais.transport.ports import STOP_SECONDS, Port
 from kais.v1.dispatcher_pb2 import SubmitRequest
 from kais.v1.executor_pb2 import KIND_CALL, KIND_UNSPECIFIED
 from kais_dispatcher.causes import Cause, RefusedError
 from kais_dispatcher.gauges import GrpcGauge
 from kais_dispatcher.listeners.forwarding import origin_of
 from kais_dispatcher.listeners.grpc_client import GrpcClient
-from kais_dispatcher.listeners.grpc_connection import GrpcCall, GrpcConnection
-from kais_dispatcher.listeners.grpc_standard import StandardServices
-from kais_dispatcher.listeners.ingress import UNNAMED, Ingress
-from kais_dispatcher.listeners.port import Port, Serve
+from kais_dispatcher.listeners.ingress import UNNAMED, Ingress, Serve
 from kais_dispatcher.request import Body, InboundRequest, Upload
 
 NAME = "kais.v1.DispatcherService"
@@ -40,10 +40,9 @@ HALF_CLOSE_SECONDS = 1.0  # a unary client ends its side of the call together wi
 class GrpcListener(Port):
     """Takes `Submit`, and calls of any kind to a user's own service."""
 
-    role, alpn = Role.DISPATCHER, "h2"
-
     def __init__(self, ingress: Ingress, serve: Serve) -> None:
-        super().__init__(ingress, serve)
+        super().__init__(ingress.context, Role.DISPATCHER, ingress.tls("h2"))
+        self._ingress, self._serve = ingress, serve
         self._standard = StandardServices(NAME)
 
     @property
@@ -53,27 +52,24 @@ class GrpcListener(Port):
     def set_serving(self, serving: bool) -> None:
         self._standard.set_serving(serving)
 
-    async def stop(self) -> None:
+    async def stop(self, grace: float = STOP_SECONDS) -> None:
         self._standard.end_watches()
-        await super().stop()
+        await super().stop(grace)
 
-    def _connection(self) -> GrpcConnection:
-        return GrpcConnection(self, self._handle)
+    def _connection(self) -> ServerConnection:
+        return ServerConnection(self, self._handle)
 
-    async def _handle(self, call: GrpcCall) -> None:
+    async def _handle(self, call: ServerCall) -> None:
         """A stranger is refused before any payload is read."""
-        arrival, special, method = monotonic(), call.special, call.special.get(b":path", b"")
+        arrival, special, method = monotonic(), call.special, call.method
         client = GrpcClient(call, submit=method == SUBMIT)
         try:
-            if not special.get(b"content-type", b"").startswith(grpc_wire.CONTENT_TYPE):
-                call.send_fields([(b":status", b"415")], last=True)
-                return
             if method.startswith(STANDARD) and SERVICE not in special:
-                await self._standard.serve(method, call, client)
+                await self._standard.serve(call)
                 return
             self._ingress.check_token(special.get(TOKEN))
             if method != SUBMIT and method.startswith(b"/kais.v1."):
-                client.abort(StatusCode.UNIMPLEMENTED, "Method not found!")
+                call.finish(StatusCode.UNIMPLEMENTED, "there is no such method")
                 return
             timeout = grpc_wire.read_timeout(given) if (given := special.get(b"grpc-timeout")) else None
             request = await (self._submitted if method == SUBMIT else self._own)(call, arrival, timeout)
@@ -84,7 +80,7 @@ class GrpcListener(Port):
         else:
             await self._serve(request, client)
 
-    async def _submitted(self, call: GrpcCall, arrival: float, timeout: float | None) -> InboundRequest:
+    async def _submitted(self, call: ServerCall, arrival: float, timeout: float | None) -> InboundRequest:
         ingress = self._ingress
         limit, seconds = ingress.context.cluster.max_payload + ENVELOPE, min(timeout or math.inf, UPLOAD_SECONDS)
         try:
@@ -102,8 +98,8 @@ class GrpcListener(Port):
             call, service, path, Body(pieces, sum(map(len, pieces))), arrival, deadline, timeout, False
         )
 
-    async def _own(self, call: GrpcCall, arrival: float, timeout: float | None) -> InboundRequest:
-        ingress, method, named = self._ingress, call.special.get(b":path", b""), call.special.get(SERVICE)
+    async def _own(self, call: ServerCall, arrival: float, timeout: float | None) -> InboundRequest:
+        ingress, method, named = self._ingress, call.method, call.special.get(SERVICE)
         text = (named or method).decode(errors="replace")
         service, limit = (
             ingress.named(text) if named else ingress.with_method(text),
@@ -123,7 +119,7 @@ class GrpcListener(Port):
 
     def _request(
         self,
-        call: GrpcCall,
+        call: ServerCall,
         service: Service,
         path: bytes,
         body: Body,
@@ -136,7 +132,7 @@ class GrpcListener(Port):
         special, headers = call.special, call.headers if streams else without_coding(call.headers)
         if service.protocol != "grpc" or not FORWARDING.isdisjoint(special):
             trusted = self._ingress.context.cluster.trusted_proxies
-            ours = origin_of(call.connection.peer, special, special.get(b":authority", b""), b"", trusted).headers(b"2")
+            ours = origin_of(call.connection, special, special.get(b":authority", b""), b"", trusted).headers(b"2")
             headers += as_metadata(ours) if service.protocol == "grpc" else ours
         wants, kind = special.get(RECEIPT, b"").decode(errors="replace"), KIND_CALL if streams else KIND_UNSPECIFIED
         return InboundRequest(
@@ -155,7 +151,7 @@ class GrpcListener(Port):
             not streams,
         )
 
-    async def _only_message(self, call: GrpcCall, service: str, limit: int, seconds: float) -> bytes:
+    async def _only_message(self, call: ServerCall, service: str, limit: int, seconds: float) -> bytes:
         pieces = await self._first_message(call, service, GrpcGauge(limit), seconds, seconds)
         if not (pieces or call.end):
             raise RefusedError(Cause.LATE_WAITING, "its message was still arriving")
@@ -170,7 +166,7 @@ class GrpcListener(Port):
         raise RefusedError(Cause.STREAMING, "this call must have exactly one message")
 
     async def _first_message(
-        self, call: GrpcCall, service: str, gauge: GrpcGauge, seconds: float, opening: float
+        self, call: ServerCall, service: str, gauge: GrpcGauge, seconds: float, opening: float
     ) -> list[bytes]:
         """Give the pieces that hold it, or none if it has not begun in `opening` seconds: the service may speak first.
 

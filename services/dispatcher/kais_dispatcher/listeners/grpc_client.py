@@ -1,14 +1,13 @@
 """Writes an answer, a stream or a refusal to a client that speaks gRPC."""
 
-from grpc import StatusCode
 
 from kais.transport import grpc_wire, receipt
 from kais.transport.events import AnswerHead, End
+from kais.transport.grpc_server import ServerCall
 from kais.transport.headers import CAUSE, RECEIPT, REQUEST_ID, TARGET, Fields, as_block, as_metadata
 from kais.v1.dispatcher_pb2 import SubmitResponse
 from kais_dispatcher.causes import RefusedError, as_grpc
 from kais_dispatcher.exchange import Answer, Exchange
-from kais_dispatcher.listeners.grpc_connection import GrpcCall
 from kais_dispatcher.wire import before_payload
 
 LONGEST_DETAILS = 1024  # bytes of an HTTP service's error; clients refuse metadata of several KiB
@@ -19,7 +18,7 @@ class GrpcClient:
 
     __slots__ = ("_call", "_head", "_submit")
 
-    def __init__(self, call: GrpcCall, submit: bool = False) -> None:
+    def __init__(self, call: ServerCall, submit: bool = False) -> None:
         self._call, self._submit = call, submit
         self._head = b""  # it goes with the first piece, so that a call with none can end in trailers alone
 
@@ -51,12 +50,8 @@ class GrpcClient:
         self._call.send(End(trailers=b"grpc-status: %d\r\n%b%b" % (end.status, end.trailers, _ours(exchange))))
 
     def refuse(self, exchange: Exchange | None, refusal: RefusedError) -> None:
-        self.abort(refusal.cause.code, str(refusal), _ours(exchange) + as_block([(CAUSE, refusal.cause.word.encode())]))
-
-    def abort(self, code: StatusCode, details: str, trailers: bytes = b"") -> None:
-        self._call.outbox.clear()
-        if not self._call.finished:
-            self._call.send(End(trailers=as_block(grpc_wire.status_fields(code.value[0], details)) + trailers))
+        trailers = _ours(exchange) + as_block([(CAUSE, refusal.cause.word.encode())])
+        self._call.finish(refusal.cause.code, str(refusal), trailers)
 
     def delivered(self) -> int:
         return self._call.sent

@@ -11,13 +11,14 @@ from kais.runtime.context import Role
 from kais.transport import grpc_wire
 from kais.transport.events import End, append_piece
 from kais.transport.headers import DEADLINE, RECEIPT, TOKEN, as_metadata, words
+from kais.transport.ports import Port
 from kais.v1.executor_pb2 import KIND_UNSPECIFIED, KIND_UPGRADE
 from kais_dispatcher.causes import Cause, RefusedError
 from kais_dispatcher.gauges import WebSocketGauge
 from kais_dispatcher.listeners.forwarding import origin_of
 from kais_dispatcher.listeners.http_client import HttpClient
 from kais_dispatcher.listeners.http_connection import HttpConnection, HttpRequest
-from kais_dispatcher.listeners.port import Port
+from kais_dispatcher.listeners.ingress import Ingress, Serve
 from kais_dispatcher.request import Body, InboundRequest, Upload
 
 KEEP_IDLE = 75.0  # seconds, which is also all the time that a client has to send a head
@@ -32,7 +33,9 @@ _HOST = re.compile(rb"[\w.~%!$&'()*+;=:\[\]-]*")
 class HttpListener(Port):
     """Turns what a connection has parsed into a request for a service."""
 
-    role, alpn = Role.HTTP, "http/1.1"
+    def __init__(self, ingress: Ingress, serve: Serve) -> None:
+        super().__init__(ingress.context, Role.HTTP, ingress.tls("http/1.1"))
+        self._ingress, self._serve = ingress, serve
 
     async def start(self) -> None:
         await super().start()
@@ -75,7 +78,7 @@ class HttpListener(Port):
         ingress.check_path(service, path)
         deadline = ingress.deadline(service, special.get(DEADLINE))
         cluster, kind = ingress.context.cluster, KIND_UNSPECIFIED
-        client.origin = origin_of(request.connection.peer, special, host, client.prefix, cluster.trusted_proxies)
+        client.origin = origin_of(request.connection, special, host, client.prefix, cluster.trusted_proxies)
         headers = request.headers + client.origin.headers(request.version)
         if request.upgrade and service.protocol != "grpc":
             kind, body = KIND_UPGRADE, Body(rest=Upload(request, WebSocketGauge(cluster.max_payload)))

@@ -10,7 +10,7 @@ from httptools import HttpRequestParser
 from kais.transport.events import lost
 from kais.transport.headers import as_block, words
 from kais.transport.http1 import Http1Connection, Http1Stream, UnacceptableError
-from kais_dispatcher.listeners.port import Port
+from kais.transport.ports import Port
 
 MOST_PIPELINED = 256  # requests that wait; the connection is closed after them
 LINGER = 5.0  # seconds for which an unwanted body is thrown away, as closing at once could take the answer with it
@@ -46,7 +46,7 @@ class HttpConnection(Http1Connection):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        self.peer = self._port.accept(self)
+        self._port.accept(self)
         self._task = self._port.tasks.spawn(self._serve())
 
     def connection_lost(self, error: Exception | None) -> None:

@@ -4,7 +4,8 @@ import hmac
 import itertools
 import re
 import secrets
-from collections.abc import Callable
+import ssl
+from collections.abc import Awaitable, Callable
 from functools import lru_cache
 
 from kais.cluster.model import Cluster, Service
@@ -14,10 +15,14 @@ from kais.runtime.context import ServiceContext
 from kais.text import closest
 from kais.transport.options import LONGEST_DEADLINE
 from kais_dispatcher.causes import Cause, RefusedError
+from kais_dispatcher.exchange import Client
+from kais_dispatcher.request import InboundRequest
 
 LONGEST_QUOTE = 100  # characters of a client's text in a message
 PATH = re.compile(rb"/[^\x00-\x20\x7f]{0,16383}")
 UNNAMED = ""  # the service of a `Submit` that has not been read yet
+
+Serve = Callable[[InboundRequest, Client], Awaitable[None]]
 
 
 class Ingress:
@@ -30,6 +35,9 @@ class Ingress:
         self._prefix, self._numbers = secrets.token_hex(4), itertools.count(1)
         self._use_cluster(context.cluster)
         context.subscribe(self._use_cluster)
+
+    def tls(self, protocol: str) -> ssl.SSLContext | None:
+        return self.context.credentials.for_https(protocol) if self.context.credentials and self.guarded else None
 
     def check_token(self, given: bytes | None) -> None:
         if self.guarded and self.context.credentials:

@@ -4,32 +4,46 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from grpc import StatusCode
 from h2.errors import ErrorCodes
 
-from kais.transport.events import End
-from kais.transport.grpc_wire import CONTENT_TYPE
-from kais.transport.headers import Fields, as_fields, metadata
+from kais.transport.events import End, pieces_of
+from kais.transport.grpc_wire import CONTENT_TYPE, prefix, status_fields
+from kais.transport.headers import Fields, as_block, as_fields, metadata
 from kais.transport.http2 import Http2Connection, Http2Stream
-from kais_dispatcher.listeners.port import Port
+from kais.transport.ports import Port
 
 GREETING_SECONDS = 30.0
 HEAD: Fields = [(b":status", b"200"), (b"content-type", CONTENT_TYPE)]
 
 
-class GrpcCall(Http2Stream):
+class ServerCall(Http2Stream):
     """Holds one call. Its messages are received from it, and its answer sent. The trailers of an `End` go last."""
 
-    connection: "GrpcConnection"
+    connection: "ServerConnection"
 
     def __init__(self, connection: Http2Connection, number: int, fields: Fields) -> None:
         super().__init__(connection, number)
         self.headers, self.special = metadata(fields)
+        self.method = self.special.get(b":path", b"")
         self.began = False
         self.task: asyncio.Task | None = None
 
     def begin(self, headers: bytes = b"") -> None:
         self.began = True
         self.send_fields([*HEAD, *as_fields(headers)])
+
+    async def send_message(self, message: bytes) -> None:
+        if not self.began:
+            self.begin()
+        self.send(prefix(len(message)), *pieces_of(message))
+        await self.drain()
+
+    def finish(self, code: StatusCode = StatusCode.OK, details: str = "", trailers: bytes = b"") -> None:
+        """End it now, without any data that has yet to be sent."""
+        self.outbox.clear()
+        if not self.finished:
+            self.send(End(trailers=as_block(status_fields(code.value[0], details)) + trailers))
 
     def on_fields(self, fields: Fields, last: bool) -> None:
         """A gRPC client sends no trailers."""
@@ -47,16 +61,16 @@ class GrpcCall(Http2Stream):
         return ErrorCodes.NO_ERROR if self.finished else ErrorCodes.CANCEL
 
 
-class GrpcConnection(Http2Connection):
+class ServerConnection(Http2Connection):
     """Gives each call to `handle`, in a task that is cancelled when its client leaves."""
 
-    def __init__(self, port: Port, handle: Callable[[GrpcCall], Coroutine[Any, Any, None]]) -> None:
+    def __init__(self, port: Port, handle: Callable[[ServerCall], Coroutine[Any, Any, None]]) -> None:
         super().__init__(client=False)
         self._port, self._handle = port, handle
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        self.peer = self._port.accept(self)
+        self._port.accept(self)
         self._greeting = self.loop.call_later(GREETING_SECONDS, self._expect_greeting)
 
     def connection_lost(self, error: Exception | None) -> None:
@@ -69,12 +83,15 @@ class GrpcConnection(Http2Connection):
             self.reset()
 
     def _on_call(self, number: int, fields: Fields) -> None:
-        call = GrpcCall(self, number, fields)
+        call = ServerCall(self, number, fields)
         call.task = self._port.tasks.spawn(self._serve(call))
 
-    async def _serve(self, call: GrpcCall) -> None:
+    async def _serve(self, call: ServerCall) -> None:
         try:
-            await self._handle(call)
+            if call.special.get(b"content-type", b"").startswith(CONTENT_TYPE):
+                await self._handle(call)
+            else:
+                call.send_fields([(b":status", b"415")], last=True)
         finally:
             call.task = None
             call.close()
