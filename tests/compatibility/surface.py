@@ -3,7 +3,6 @@
 import inspect
 
 import gymnasium
-from prometheus_client.metrics import MetricWrapperBase
 from typer.main import get_command
 
 import kais
@@ -64,7 +63,7 @@ def _takes(option):
 
 def _metrics():
     for each in vars(metrics).values():
-        if isinstance(each, MetricWrapperBase | metrics.Reading):
+        if hasattr(each, "_labelnames"):
             [family] = each.collect()
             name = family.name + ("_total" if family.type == "counter" else "")
             yield name, {"type": family.type, "labels": dict.fromkeys(each._labelnames)}

@@ -4,7 +4,6 @@ import logging
 import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from functools import cache, partial
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from kais.scheduling.view import CLOUD, Request
 from kais.state.cluster_state import ClusterState
 from kais.state.experience import ExperienceSender
 from kais.v1.state_pb2 import Demand
+from kais_dispatcher.arithmetic import Arithmetic
 from kais_dispatcher.attempt import Attempt
 from kais_dispatcher.causes import Cause
 from kais_dispatcher.exchange import WORDS, Exchange
@@ -27,7 +27,6 @@ log = logging.getLogger(__name__)
 
 LEARNED = ("payload", "deadline", "samples", "run_time", "log_spread", "stream_time")
 NO_ATTEMPT = Attempt("", 0.0, 0.0, 0.0)
-HISTOGRAMS = metrics.REQUEST_SECONDS, metrics.FIRST_BYTE_SECONDS, metrics.HELD_SECONDS
 
 
 @dataclass
@@ -41,13 +40,13 @@ class _Counts:
 class Accounting:
     """Records arrivals, attempts and outcomes, and sums them up as the eAP's demand."""
 
-    def __init__(self, context: ServiceContext, state: ClusterState, experience: ExperienceSender) -> None:
-        self._context, self._state, self._experience = context, state, experience
+    def __init__(
+        self, context: ServiceContext, state: ClusterState, experience: ExperienceSender, steps: Arithmetic
+    ) -> None:
+        self._context, self._state, self._experience, self._steps = context, state, experience, steps
         self._counts: defaultdict[str, _Counts] = defaultdict(_Counts)
         self._bytes = {"wan": 0, "lan": 0}
         self._wan_free_at = 0.0
-        self._counter = cache(partial(metrics.REQUESTS.labels, context.host))
-        self._histograms = cache(lambda service: [each.labels(context.host, service) for each in HISTOGRAMS])
 
     def request_of(self, inbound: InboundRequest, now: float, behind: int = 0) -> Request:
         cluster, left = self._state.cluster, max(inbound.due - now, estimates.SHORTEST)
@@ -55,16 +54,14 @@ class Accounting:
         return Request(eap, service, left, float(inbound.size), behind)
 
     def arrived(self, inbound: InboundRequest) -> None:
-        estimates.note_arrival(self._state.view, self.request_of(inbound, inbound.arrival))
+        self._steps.note_arrival(self._state.view, self.request_of(inbound, inbound.arrival))
 
     def shed(self, request: Request) -> None:
         accounting.note_shed(self._state.view, request.service)
 
     def sent(self, inbound: InboundRequest, request: Request, target: int, now: float) -> Attempt:
-        state, view = self._state, self._state.view
-        expected = float(estimates.expected_run_time(view, request, target))
-        hold = expected + float(estimates.expected_stream_time(view, request.service, target))
-        accounting.note_sent(view, request.service, target, request.payload, hold, now)
+        state = self._state
+        expected, hold = self._steps.note_dispatched(state.view, request, target, now)
         attempt = Attempt(state.cluster.target_names[target], now, expected, hold)
         state.in_flight[inbound.service.name, attempt.target] += 1
         if target == CLOUD:
@@ -75,22 +72,28 @@ class Accounting:
         """Enter an attempt that is over, however it ended. A `telling` one says how long the service takes."""
         self._state.in_flight[service.name, attempt.target] -= 1
         self._count_bytes(service, attempt)
-        if place := self._place(service.name, attempt.target):
-            view = self._state.view
-            accounting.note_answered(view, *place, attempt.expected_hold)
-            if telling:
-                attempt.speed = float(view.targets[place[1]].speed)
-                estimates.note_run(view, *place, attempt.ran, attempt.cut_off)
-                if not attempt.cut_off:
-                    estimates.note_stream(view, *place, attempt.streamed)
-                    estimates.note_turnaround(view, place[0], (attempt.first_byte or now) - attempt.dispatched)
+        if not (place := self._place(service.name, attempt.target)):
+            return
+        view, hold, turnaround = (
+            self._state.view,
+            attempt.expected_hold,
+            (attempt.first_byte or now) - attempt.dispatched,
+        )
+        if telling and not attempt.cut_off:
+            attempt.speed = self._steps.note_over(view, *place, hold, attempt.ran, attempt.streamed, turnaround)
+            return
+        accounting.note_answered(view, *place, hold)
+        if telling:
+            attempt.speed = view.targets[place[1]].speed
+            estimates.note_run(view, *place, attempt.ran, cut_off=True)
 
     def vacated(self, service: str, target: str, others: int) -> None:
         """Take those of other eAPs' requests out of the view that have left since the last report."""
         if place := self._place(service, target):
             view = self._state.view
-            hold = view.services[place[0]].run_time / view.targets[place[1]].speed
             for _ in range(load(view, *place) - self._state.in_flight[service, target] - others):
+                row = view.services[place[0]]
+                hold = (row.run_time + row.stream_time) / view.targets[place[1]].speed
                 accounting.note_answered(view, *place, hold)
 
     def has_answered(self, service: str) -> bool:
@@ -105,17 +108,18 @@ class Accounting:
         self._count(service, Outcome.SHED, Cause.QUEUE_FULL.word)
 
     def closed(self, exchange: Exchange, now: float) -> None:
-        inbound, outcome, cause = exchange.request, exchange.outcome, exchange.cause
+        inbound, outcome = exchange.request, exchange.outcome
+        cause = "" if outcome is Outcome.ON_TIME else exchange.cause
         name, last, age = inbound.service.name, exchange.last or NO_ATTEMPT, now - inbound.arrival
         counts = self._count(name, outcome, cause)
         if outcome == Outcome.ON_TIME:
             first_byte = (last.first_byte or now) - inbound.arrival
             counts.latency = estimates.discounted(counts.latency, first_byte)
             counts.answer = max(last.received, counts.answer * 9 // 10)
-            until_end, until_first_byte, held = self._histograms(name)
-            until_end.observe(age)
-            until_first_byte.observe(first_byte)
-            held.observe(last.ran + last.streamed)
+            labels = self._context.host, name
+            metrics.REQUEST_SECONDS.observe(labels, age)
+            metrics.FIRST_BYTE_SECONDS.observe(labels, first_byte)
+            metrics.HELD_SECONDS.observe(labels, last.ran + last.streamed)
         sizes, run_time, stream = (
             (inbound.size, exchange.answer_bytes),
             last.ran * last.speed,
@@ -153,7 +157,7 @@ class Accounting:
     def _count(self, service: str, outcome: Outcome, cause: str) -> _Counts:
         counts, word = self._counts[service], WORDS[outcome]
         counts.outcomes[word] += 1
-        self._counter(service, word).inc()
+        metrics.REQUESTS.counts[self._context.host, service, word] += 1
         if cause:
             counts.misses[cause] += 1
         return counts
@@ -168,7 +172,7 @@ class Accounting:
         else:
             return
         self._bytes[link] += size
-        metrics.FORWARDED_BYTES.labels(self._context.host, link).inc(size)
+        metrics.FORWARDED_BYTES.counts[self._context.host, link] += size
 
     def _place(self, service: str, target: str) -> tuple[int, int] | None:
         """None if the service or the target has left the cluster."""

@@ -1,12 +1,13 @@
 """Follows one request from its listener to the end of its answer, through a table of states."""
 
-import asyncio
+import math
 from collections.abc import Sequence
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import Any, NamedTuple, Protocol, cast
 
 from kais.runs.run import Outcome
 from kais.runtime.budget import Budgets, Lease
+from kais.runtime.deadline import Deadline
 from kais.transport.breaker import is_answer
 from kais.transport.events import AnswerHead, End
 from kais.transport.receipt import Candidate, Receipt
@@ -18,7 +19,7 @@ SERVICE_ERROR = "service_error"
 WORDS = {outcome: outcome.name.lower() for outcome in Outcome}
 
 
-class State(Enum):
+class State(IntEnum):
     """Says where a request is."""
 
     WAITING = auto()  # for a target
@@ -87,7 +88,7 @@ class Exchange:
         "timer",
     )
 
-    def __init__(self, request: InboundRequest, client: Client, budgets: Budgets) -> None:
+    def __init__(self, request: InboundRequest, client: Client, budgets: Budgets, timer: Deadline) -> None:
         self.request, self.client, self.state = request, client, State.WAITING
         self.request_room = Lease(budgets.requests, request.service.name)
         self.answer_room = Lease(budgets.answers, request.service.name)
@@ -99,7 +100,7 @@ class Exchange:
         self.ended: float | None = None
         self.refusal: RefusedError | None = None
         self.interruption: RefusedError | None = None
-        self.timer: asyncio.Timeout | None = None
+        self.timer = timer
 
     def move(self, state: State) -> None:
         if state not in TRANSITIONS[self.state]:
@@ -116,14 +117,14 @@ class Exchange:
         self.active, self.ended = now, self.ended or now
         self.refusal = refusal and refusal.with_traceback(None)  # or its frames would keep the payload for long
 
-    def set_timer(self, seconds: float | None) -> None:
-        if self.timer and not (self.timer.expired() or self.interruption):
-            self.timer.reschedule(None if seconds is None else asyncio.get_running_loop().time() + seconds)
+    def extend(self, due: float = math.inf) -> None:
+        if not self.interruption:
+            self.timer.move(due)
 
     def interrupt(self, refusal: RefusedError) -> None:
         """End it from another task, by making its timer expire."""
-        if self.timer and not (self.timer.expired() or self.interruption):
-            self.set_timer(0.0)
+        if not (self.timer.expired or self.interruption):
+            self.timer.move(0.0)
             self.interruption = refusal
 
     @property
@@ -132,7 +133,7 @@ class Exchange:
 
     @property
     def tried(self) -> list[str]:
-        return [attempt.target for attempt in self.attempts]
+        return [attempt.target for attempt in self.attempts] if self.attempts else []
 
     @property
     def outcome(self) -> Outcome:

@@ -100,12 +100,11 @@ class Forwarder:
         if attempt.first_byte and not attempt.ending:  # its stream was ended here, and its executor could not say when
             attempt.streamed = now - attempt.first_byte
         answered = attempt.ending == pb.ENDING_COMPLETE or bool(attempt.first_byte and not attempt.ending)
-        if stream or attempt.ending:
-            self._note_health(exchange, attempt, reached=stream is not None, answered=answered, now=now)
+        telling = answered and attempt.started is not None and is_success(attempt.status or 0)
         if attempt.cut_off:
             telling = not self._outliers.suspects(service.name, attempt.target)
-        else:
-            telling = answered and attempt.started is not None and is_success(attempt.status or 0)
+        if (stream or attempt.ending) and not (answered and telling and self._outliers.all_well):
+            self._note_health(exchange, attempt, reached=stream is not None, answered=answered, now=now)
         self._accounting.observe(service, attempt, telling, now)
 
     def _note_health(self, exchange: Exchange, attempt: Attempt, reached: bool, answered: bool, now: float) -> None:

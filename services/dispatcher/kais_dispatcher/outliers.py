@@ -9,6 +9,7 @@ from kais.scheduling.view import View
 from kais.transport.breaker import Breaker
 
 EVERY_SERVICE = ""
+NOTHING_HIDDEN: AbstractContextManager[list[int]] = nullcontext([])
 
 
 class OutlierDetector:
@@ -17,8 +18,12 @@ class OutlierDetector:
     def __init__(self) -> None:
         self._breakers: dict[tuple[str, str], Breaker] = {}
 
+    @property
+    def all_well(self) -> bool:
+        return not self._breakers
+
     def note_sent(self, service: str, target: str, now: float, deadline: float) -> None:
-        for key in (service, target), (EVERY_SERVICE, target):
+        for key in ((service, target), (EVERY_SERVICE, target)) if self._breakers else ():
             if breaker := self._breakers.get(key):
                 breaker.note_sent(now, deadline)
 
@@ -45,13 +50,15 @@ class OutlierDetector:
         self, view: View, cluster: Cluster, name: str, now: float, tried: Iterable[str] = ()
     ) -> AbstractContextManager[list[int]]:
         """Within the block, the service has no replica where it fails or was `tried`, unless that is everywhere."""
+        if not (self._breakers or tried):
+            return NOTHING_HIDDEN
         failing = [
             target
             for (service, target), breaker in self._breakers.items()
             if service in (name, EVERY_SERVICE) and breaker.avoids(now)
         ]
         hidden = [cluster.target_index[target] for target in (*failing, *tried) if target in cluster.target_index]
-        return _without_replicas(view, cluster.service_index[name], hidden) if hidden else nullcontext([])
+        return _without_replicas(view, cluster.service_index[name], hidden) if hidden else NOTHING_HIDDEN
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from kais.policies.interfaces import Context
 from kais.runtime import metrics
 from kais.runtime.context import Role, ServiceContext
 from kais.state.model_feed import ModelFeed
+from kais_dispatcher.arithmetic import Arithmetic
 
 SWITCH_INTERVAL = 0.0002  # seconds; at Python's 5 ms, a thread that warms up stalls each of the loop's system calls
 
@@ -19,7 +20,7 @@ class LivePolicy:
 
     def __init__(self, context: ServiceContext) -> None:
         sys.setswitchinterval(SWITCH_INTERVAL)
-        self._context = context
+        self._context, self.steps = context, Arithmetic()
         self.feed = ModelFeed(context, Role.DISPATCHER, self._use_model)
         self._make()
         context.subscribe(lambda _: self._make())
@@ -46,4 +47,8 @@ class LivePolicy:
         self.dispatch = policy.make_dispatch(self._policy_context)
         self.dequeue = policy.make_dequeue(self._policy_context)
         # A compilation cannot be cancelled, and must not hold up an exit.
-        threading.Thread(target=self.dispatch.warm_up, name="warm-up", daemon=True).start()
+        threading.Thread(target=self._warm_up, name="warm-up", daemon=True).start()
+
+    def _warm_up(self) -> None:
+        self.dispatch.warm_up()
+        self.steps.warm_up(self._context.cluster)

@@ -1,6 +1,7 @@
 """Passes one attempt's request to its executor, and the answer to the client or into one whole."""
 
 import asyncio
+import math
 from time import monotonic
 
 from kais.runtime.budget import FIRST_WINDOW
@@ -77,7 +78,7 @@ class Relay:
         exchange.move(State.STREAMING)
         exchange.active = self._attempt.first_byte = now
         self._attempt.committed, timeout = True, exchange.request.timeout
-        exchange.set_timer(None if timeout is None else exchange.request.arrival + timeout - now)
+        exchange.extend(math.inf if timeout is None else exchange.request.arrival + timeout)
 
     async def _pass_on(self, head: AnswerHead) -> End:
         exchange, attempt, stream, client = self._exchange, self._attempt, self._stream, self._exchange.client

@@ -9,8 +9,7 @@ from time import monotonic
 from kais.policies.explanation import explain
 from kais.runtime.quota import Quota
 from kais.scheduling.dequeue import next_to_dispatch
-from kais.scheduling.dispatch import allowed, mask
-from kais.scheduling.view import CLOUD, HOLD, SHED, Request
+from kais.scheduling.view import HOLD, SHED, Request
 from kais.state.cluster_state import ClusterState
 from kais.transport import receipt
 from kais_dispatcher.accounting import Accounting
@@ -46,7 +45,7 @@ class Router:
     ) -> None:
         self.held: list[_Held] = []
         self._state, self._policy, self._accounting, self._outliers = state, policy, accounting, outliers
-        self._shedder, self._quota = LoadShedder(), Quota(MOST_HELD)
+        self._shedder, self._quota = LoadShedder(policy.steps), Quota(MOST_HELD)
         self._offer_due = False
 
     async def route(self, exchange: Exchange) -> None:
@@ -138,7 +137,7 @@ class Router:
         if inbound.wants == receipt.EXPLAIN:
             exchange.candidates = self._explain(request, hidden, now)
         view = self._state.view
-        if allowed(view, request.service, CLOUD) or mask(view, request.service).any():
+        if self._policy.steps.has_target(view, request.service):
             return True
         longest_wait = min(UNRESPONSIVE_WAIT, inbound.deadline / 4)
         if view.pools.ready[request.service].any() and now - inbound.arrival < longest_wait:

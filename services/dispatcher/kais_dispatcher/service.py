@@ -8,6 +8,7 @@ from time import monotonic
 from kais.runtime import metrics
 from kais.runtime.budget import FIRST_WINDOW, Budgets
 from kais.runtime.context import ServiceContext
+from kais.runtime.deadline import Deadline
 from kais.runtime.quota import Quota
 from kais.runtime.tasks import Tasks
 from kais.state.cluster_state import ClusterState
@@ -45,7 +46,7 @@ class Dispatcher:
         self.state = ClusterState(context, self._demand, lambda: self._outliers.keep_only(context.cluster))
         self.policy = LivePolicy(context)
         self._experience = ExperienceSender(context)
-        self._accounting = Accounting(context, self.state, self._experience)
+        self._accounting = Accounting(context, self.state, self._experience, self.policy.steps)
         self._router = Router(self.state, self.policy, self._accounting, self._outliers)
         self._forwarder = Forwarder(context, self.state, self._router, self._accounting, self._outliers)
         self._exchanges: set[Exchange] = set()
@@ -55,6 +56,7 @@ class Dispatcher:
         self.server, self.http = GrpcListener(ingress, self.serve), HttpListener(ingress, self.serve)
 
     async def start(self) -> None:
+        self._loop = asyncio.get_running_loop()
         for part in (self.server, self.http, self.state, self.policy.feed, self._experience):
             await part.start()
         self._background.repeat(self._each_slot, self.context.cluster.timing.slot)
@@ -81,7 +83,7 @@ class Dispatcher:
 
     async def serve(self, request: InboundRequest, client: Client) -> None:
         """Return once the client has all that it will get. Cancel it if the client leaves."""
-        exchange = Exchange(request, client, self._budgets)
+        exchange = Exchange(request, client, self._budgets, Deadline(self._loop, request.due))
         if refusal := self._admit(exchange):
             exchange.end(State.FAILED, monotonic(), refusal)
             if refusal.cause == Cause.QUEUE_FULL:
@@ -112,13 +114,13 @@ class Dispatcher:
     async def _answer(self, exchange: Exchange) -> None:
         request, client = exchange.request, exchange.client
         try:
-            async with asyncio.timeout(request.due - monotonic()) as exchange.timer:
+            with exchange.timer:
                 result = await self._forwarder.forward(exchange)
                 if (now := monotonic()) > request.due and exchange.state is State.SENT:
                     raise RefusedError(Cause.LATE_RETURNING, f"from {exchange.target}")
                 self._settle(exchange, now)
                 if isinstance(result, Answer):
-                    exchange.set_timer(None)
+                    exchange.extend()
                     await client.deliver(exchange, result)
                 else:
                     client.finish(exchange, result)
@@ -133,8 +135,6 @@ class Dispatcher:
         except Exception:
             log.exception("a request could not be served", extra={"request": request.id})
             refusal = RefusedError(Cause.INTERNAL)
-        finally:
-            exchange.timer = None
         client.refuse(exchange, await self._fail(exchange, refusal.with_traceback(None), monotonic()))
 
     async def _fail(self, exchange: Exchange, refusal: RefusedError, now: float) -> RefusedError:

@@ -3,8 +3,8 @@
 from collections import defaultdict
 
 from kais.policies.interfaces import Dispatch
-from kais.scheduling.dispatch import estimate
 from kais.scheduling.view import HOLD, SHED, Request, View
+from kais_dispatcher.arithmetic import Arithmetic
 
 MEMORY = 32  # requests
 START_ABOVE, STOP_BELOW = 0.8, 0.4  # the share of recent requests that would have queued for long
@@ -15,7 +15,8 @@ OVERLOADED = -3  # in place of a target
 class LoadShedder:
     """Tells which services are overloaded, and sheds those of their requests that would queue for long."""
 
-    def __init__(self) -> None:
+    def __init__(self, steps: Arithmetic) -> None:
+        self._steps = steps
         self.overloaded: set[str] = set()
         self._congestion: defaultdict[str, float] = defaultdict(float)
 
@@ -26,15 +27,10 @@ class LoadShedder:
         target = dispatch.choose(view, request._replace(deadline=budget) if overloaded else request, now)
         if target == HOLD:
             return HOLD
-        congested = overloaded if target == SHED else _is_congested(view, request, target, budget, now)
-        self._congestion[name] += (congested - self._congestion[name]) / MEMORY
-        if self._congestion[name] > START_ABOVE:
+        congested = overloaded if target == SHED else self._steps.is_congested(view, request, target, budget, now)
+        self._congestion[name] = share = self._congestion[name] + (congested - self._congestion[name]) / MEMORY
+        if share > START_ABOVE:
             self.overloaded.add(name)
-        elif self._congestion[name] < STOP_BELOW:
+        elif overloaded and share < STOP_BELOW:
             self.overloaded.discard(name)
         return OVERLOADED if overloaded and congested else target
-
-
-def _is_congested(view: View, request: Request, target: int, budget: float, now: float) -> bool:
-    guess = estimate(view, request, target, now)
-    return bool(guess.finish > budget and (guess.wait > 0 or view.targets[target].link_free_at > now))

@@ -1,4 +1,4 @@
-"""Ends the answers that no deadline bounds any more: streams that are idle or must drain, and stalled readers."""
+"""Watches requests' deadlines, and ends what those do not bound: idle or draining streams, and stalled readers."""
 
 from collections.abc import Iterable
 
@@ -12,6 +12,7 @@ STALL_WHEN_SHORT = 1.0  # the same, while other answers wait for its room
 def sweep(exchanges: Iterable[Exchange], short_of_room: bool, draining_for: float | None, now: float) -> None:
     for exchange in exchanges:
         service = exchange.request.service
+        exchange.timer.watch(now)
         if exchange.state is State.STREAMING:
             if draining_for is not None and draining_for > service.drain:
                 exchange.interrupt(RefusedError(Cause.DRAINED, "this eAP is shutting down"))

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
+from operator import attrgetter
 
 from kais.cluster.model import CLOUD_NAME, Cluster
 from kais.runtime.quota import Quota
@@ -14,6 +15,8 @@ from kais_executor.pool import Job, Pool, Replica
 
 MOST_WAITING = 1024
 LONG_QUEUE = 16  # requests that wait for one service
+
+_running = attrgetter("running")
 
 
 class NodeQueue:
@@ -66,7 +69,7 @@ class NodeQueue:
                     replica.address = entry.address
             for replica in former.values():
                 replica.drained.set()
-            pool.release_drained()
+            pool.sort_replicas()
         for job in [job for job in self.waiting if not job.pool.usable(now)]:
             self._wake(job)  # with no replica, to be tried elsewhere
         self._start_all(now)
@@ -82,7 +85,7 @@ class NodeQueue:
                 chosen = min(pool.ready, key=lambda replica: (replica.running, -replica.breaker.failures), default=None)
             if chosen:
                 chosen.draining_since = chosen.draining_since if chosen.draining else now
-                pool.release_drained()
+                pool.sort_replicas()
                 return chosen
         return None
 
@@ -95,12 +98,17 @@ class NodeQueue:
 
     def enqueue(self, job: Job, now: float) -> None:
         """If the job has a `turn` afterwards, that comes when it has a replica, or can have none."""
-        if job.pool.usable(now):
-            job.queued_at = now
-            self.waiting.append(job)
-            self._start_all(now)
-            if job.replica is None and not job.shed:
-                job.turn = asyncio.get_running_loop().create_future()
+        if not (usable := job.pool.usable(now)):
+            return
+        job.queued_at, replica = now, min(usable, key=_running)
+        free_cpu, free_slots = self._cores - self._cpu_used, job.pool.slots - replica.running
+        if not self.waiting and job.due > now and admits(job.cpu, free_cpu, free_slots):  # there is no order to choose
+            self._start(job, replica, now)
+            return
+        self.waiting.append(job)
+        self._start_all(now)
+        if job.replica is None and not job.shed:
+            job.turn = asyncio.get_running_loop().create_future()
 
     def end(self, job: Job, now: float) -> None:
         """The job leaves its link, the queue or its replica, however it ended."""
@@ -153,9 +161,9 @@ class NodeQueue:
             job = self.waiting[place]
             if self._is_wasted_on(job, now):
                 job.shed = True
-                self._wake(job)
             else:
-                self._start(job, now)
+                self._start(job, min(job.pool.usable(now), key=_running), now)
+            self._wake(job)
 
     def _is_wasted_on(self, job: Job, now: float) -> bool:
         """Equation 9 favours requests with barely enough time. In an overload, they would all start and fail."""
@@ -163,14 +171,13 @@ class NodeQueue:
             return False
         return sum(other.pool is job.pool for other in self.waiting) > LONG_QUEUE
 
-    def _start(self, job: Job, now: float) -> None:
-        job.replica, job.started = min(job.pool.usable(now), key=lambda replica: replica.running), now
-        job.replica.running += 1
-        job.replica.breaker.note_sent(now, job.due - now)
+    def _start(self, job: Job, replica: Replica, now: float) -> None:
+        job.replica, job.started = replica, now
+        replica.running += 1
+        replica.breaker.note_sent(now, job.due - now)
         self.running += 1
         self._cpu_used += job.cpu
         self._quota.release(job.pool.service.name)
-        self._wake(job)
 
     def _wake(self, job: Job) -> None:
         self.waiting.remove(job)

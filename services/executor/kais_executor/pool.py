@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from kais.cluster.model import Service
 from kais.runtime.budget import Lease
+from kais.runtime.deadline import Deadline
 from kais.transport.breaker import Breaker
 
 
@@ -44,7 +45,7 @@ class Job:
     streaming: float | None = None  # since its first byte
     ended: float | None = None  # it has left its queue or its replica, and may be on its way back
     turn: asyncio.Future[None] | None = None  # while it waits in the queue
-    timer: asyncio.Timeout | None = None  # for its deadline, and then for the end of a drain
+    timer: Deadline | None = None  # for its deadline, and then for the end of a drain
 
 
 @dataclass(eq=False)
@@ -57,20 +58,24 @@ class Pool:
     replicas: dict[str, Replica] = field(default_factory=dict)
     jobs: set[Job] = field(default_factory=set)
     busy: float = 0.0  # the seconds for which requests that have ended held a replica
+    ready: list[Replica] = field(default_factory=list)
+    leaving: list[Replica] = field(default_factory=list)
 
-    @property
-    def ready(self) -> list[Replica]:
-        return [replica for replica in self.replicas.values() if replica.address and replica.draining_since is None]
+    def sort_replicas(self) -> None:
+        """Call this whenever they change."""
+        self.ready = [replica for replica in self.replicas.values() if replica.address and not replica.draining]
+        self.leaving = [replica for replica in self.replicas.values() if replica.draining]
+        self.release_drained()
 
     def usable(self, now: float) -> list[Replica]:
         """The last replica to drain serves what is already here, and one that fails is used if all do."""
         found = self.ready or [r for r in self.replicas.values() if r.address and not r.drained.is_set()]
-        return [replica for replica in found if not replica.breaker.avoids(now)] or found
+        return found if len(found) < 2 else [each for each in found if not each.breaker.avoids(now)] or found
 
     def free_slots(self, now: float) -> int:
         return sum(max(self.slots - replica.running, 0) for replica in self.usable(now))
 
     def release_drained(self) -> None:
-        for replica in self.replicas.values():
-            if replica.draining and not replica.running and (self.ready or all(job.ended for job in self.jobs)):
+        for replica in self.leaving:
+            if not replica.running and (self.ready or all(job.ended for job in self.jobs)):
                 replica.drained.set()

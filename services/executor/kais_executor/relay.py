@@ -1,11 +1,13 @@
 """Passes one request from the link to its replica, and the answer back."""
 
 import asyncio
+import math
 from collections.abc import Sequence
 from time import monotonic
 from typing import Protocol
 
 from kais.runtime.budget import FIRST_WINDOW, Lease
+from kais.runtime.deadline import Deadline
 from kais.transport.events import AnswerHead, End, Event, RequestHead, Timing, append_piece
 from kais.transport.http2 import WINDOW
 from kais.transport.streams import LARGEST_WINDOW, Stream
@@ -77,7 +79,7 @@ class Relay:
                 append_piece(self._payload, event)
                 left -= len(event)
 
-    async def run(self, replicas: Replicas, address: str, timer: asyncio.Timeout) -> End:
+    async def run(self, replicas: Replicas, address: str, timer: Deadline) -> End:
         """Return when the replica is free. The answer's end is left for the runner to send."""
         request, small = self._request, self._request.size <= WITH_HEAD
         try:
@@ -123,7 +125,7 @@ class Relay:
                 await call.drain()
         call.send(self._end or event)
 
-    async def _pass_answer(self, call: Stream, timer: asyncio.Timeout) -> End:
+    async def _pass_answer(self, call: Stream, timer: Deadline) -> End:
         request, caller = self._request, self._caller
         if type(head := await call.receive()) is not AnswerHead:
             return head  # type: ignore[return-value]
@@ -151,10 +153,9 @@ class Relay:
             caller.send(head._replace(timing=self.timing(monotonic())))
         return await self._pass_body(call, first)
 
-    def _begin(self, timer: asyncio.Timeout) -> None:
+    def _begin(self, timer: Deadline) -> None:
         self._job.streaming = monotonic()
-        if not timer.expired():
-            timer.reschedule(None)
+        timer.move(math.inf)
 
     async def _pass_body(self, call: Stream, event: Event) -> End:
         """Read ahead of the link where there is room, so that the replica is free the sooner."""

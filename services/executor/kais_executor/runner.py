@@ -3,13 +3,13 @@
 import asyncio
 import logging
 from collections.abc import Callable, Sequence
-from functools import cache, partial
 from time import monotonic
 
 from kais.policies.interfaces import Context
 from kais.runtime import metrics
 from kais.runtime.budget import FIRST_WINDOW, Budgets, Lease
 from kais.runtime.context import ServiceContext
+from kais.runtime.deadline import Deadline
 from kais.transport.breaker import health_of, is_success
 from kais.transport.events import End, RequestHead, lost
 from kais.v1 import executor_pb2 as pb
@@ -32,8 +32,7 @@ class Runner:
         self.budgets = Budgets(context)
         self.draining_since: float | None = None
         self._host, self._grpc, self._http = context.host, GrpcReplicas(), HttpReplicas()
-        self._runs = cache(partial(metrics.RUNS.labels, context.host))
-        self._run_seconds = cache(partial(metrics.RUN_SECONDS.labels, context.host))
+        self._loop = asyncio.get_running_loop()
         context.subscribe(lambda cluster: self.queue.use_cluster(cluster, monotonic()))
 
     def set_replicas(self, replicas: Sequence[pb.ReplicaAddress]) -> None:
@@ -47,15 +46,17 @@ class Runner:
         return load
 
     async def sweep(self) -> None:
-        """Close idle connections, and end the streams that have outlasted their service's `drain`."""
+        """Close idle connections, watch deadlines, and end the streams that have outlasted their service's `drain`."""
         self._http.close_idle()
         now = monotonic()
         for pool in self.queue.pools.values():
             for job in pool.jobs:
-                if job.streaming and job.replica and job.timer and not job.timer.expired():
+                if job.timer:
+                    job.timer.watch(now)
+                if job.streaming and job.replica and job.timer:
                     since = min(self.draining_since or now, job.replica.draining_since or now)
                     if now - since > pool.service.drain:
-                        job.timer.reschedule(0.0)
+                        job.timer.move(now)
 
     async def execute(self, eap: str, request: RequestHead, caller: Caller) -> None:
         if type(admitted := self.admit(eap, request)) is End:
@@ -83,15 +84,13 @@ class Runner:
         with Lease(self.budgets.answers, request.service) as answer_room:
             relay = Relay(job, request, caller, job.room, answer_room)
             try:
-                async with asyncio.timeout(job.due - monotonic()) as job.timer:
+                with Deadline(self._loop, job.due) as job.timer:
                     end = await self._call_replica(job, relay, job.timer)
             except TimeoutError:
                 end = End(pb.ENDING_DRAINED if job.streaming else pb.ENDING_LATE)
             except Exception:
                 log.exception("a request could not be passed on", extra={"request": request.id})
                 end = lost("it could not be passed to its replica")
-            finally:
-                job.timer = None
             now = self._end(job, end.ending, relay.status)
             if not (end.complete or job.streaming):
                 caller.discard_unsent()
@@ -108,7 +107,7 @@ class Runner:
             job.room.close()
         self.queue.forget(job)
 
-    async def _call_replica(self, job: Job, relay: Relay, timer: asyncio.Timeout) -> End:
+    async def _call_replica(self, job: Job, relay: Relay, timer: Deadline) -> End:
         await relay.read_payload()
         self.queue.enqueue(job, monotonic())
         if job.turn:
@@ -130,8 +129,9 @@ class Runner:
                 job.replica.breaker.trip(now)
             else:
                 job.replica.breaker.note_health(health_of(ending, status, ran, queue.mean_run_time(job.pool)), now)
-                self._runs(job.pool.service.name).inc()
-                self._run_seconds(job.pool.service.name).inc(now - job.started)
+                labels = self._host, job.pool.service.name
+                metrics.RUNS.counts[labels] += 1
+                metrics.RUN_SECONDS.counts[labels] += now - job.started
             answered = job.streaming or ending == pb.ENDING_COMPLETE
             if (cut_off := ending == pb.ENDING_LATE) or (answered and is_success(status)):
                 queue.note_run(job.pool, ran, cut_off)

@@ -63,8 +63,9 @@ class Planning:
         if policy is not await self._current_policy() or policy.context.model is not model:
             return  # the cluster or the model has just changed
         cluster, view = self._context.cluster, self._overview()
-        with metrics.PLAN_SECONDS.time():
-            proposed = await asyncio.to_thread(_propose, policy, view, embeddings)
+        began = time.monotonic()
+        proposed = await asyncio.to_thread(_propose, policy, view, embeddings)
+        metrics.PLAN_SECONDS.observe((), time.monotonic() - began)
         self._experience.frame(cluster, view)
         self._experience.decisions(policy.experience())
         await self._make(proposed, cluster)

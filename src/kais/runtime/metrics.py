@@ -1,22 +1,26 @@
 """Defines every Prometheus metric, and the one endpoint of a process that serves them.
 
 Labels hold only names from the cluster file and words of our own, never anything that a client sent, so their number
-is bounded. A counter costs about a microsecond; a gauge costs nothing until it is scraped.
+is bounded. A gauge costs nothing until it is scraped.
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 from aiohttp import web
-from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
+from prometheus_client import CollectorRegistry, Counter, ProcessCollector, disable_created_metrics
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.registry import Collector
 
 from kais.errors import KaisError
+from kais.runtime.tallies import Distribution, Tally
 
 REGISTRY = CollectorRegistry()
 ProcessCollector(registry=REGISTRY)
 disable_created_metrics()
+
+BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)  # seconds
 
 Samples = Mapping[tuple[str, ...], float]
 
@@ -53,29 +57,28 @@ def _counter(name: str, about: str, *labels: str) -> Counter:
     return Counter(name, about, labels, registry=REGISTRY)
 
 
-def _seconds(name: str, about: str, *labels: str) -> Histogram:
-    buckets = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
-    return Histogram(name, about, labels, registry=REGISTRY, buckets=buckets)
+_tally = partial(Tally, REGISTRY)
+_seconds = partial(Distribution, REGISTRY, BUCKETS)
 
 
 # Every process
 TASKS = Reading("kais_tasks", "The asyncio tasks that exist. Growth at rest is a leak.")
 EXPIRY = Reading("kais_certificate_expiry_timestamp_seconds", "When the certificate in use ends.", "host")
 # Dispatchers
-REQUESTS = _counter("kais_requests_total", "Requests that ended, by outcome.", "eap", "service", "outcome")
+REQUESTS = _tally("kais_requests_total", "Requests that ended, by outcome.", "eap", "service", "outcome")
 REQUEST_SECONDS = _seconds("kais_request_duration_seconds", "From arrival to an answer's end.", "eap", "service")
 FIRST_BYTE_SECONDS = _seconds("kais_first_byte_seconds", "From arrival to a first byte in time.", "eap", "service")
 HELD_SECONDS = _seconds("kais_replica_held_seconds", "For how long an answer held its replica.", "eap", "service")
 STREAMS = Reading("kais_open_streams", "Streamed answers that have begun and not ended.", "eap", "service")
 RETRIES = _counter("kais_retries_total", "Requests sent again, to another target.", "eap")
-FORWARDED_BYTES = _counter("kais_forwarded_bytes_total", "Bytes over the wan, or the lan between eAPs.", "eap", "link")
+FORWARDED_BYTES = _tally("kais_forwarded_bytes_total", "Bytes over the wan, or the lan between eAPs.", "eap", "link")
 # Dispatchers and executors
 QUEUED = Reading("kais_queued_requests", "Requests that wait at an eAP, a node or the cloud.", "host")
 BUFFERED = Reading("kais_buffered_bytes", "The bytes set aside for requests and answers.", "host", "direction")
 # Executors
 RUNNING = Reading("kais_running_requests", "Requests that hold a replica.", "host")
-RUNS = _counter("kais_runs_total", "Requests that held a replica.", "host", "service")
-RUN_SECONDS = _counter("kais_run_seconds_total", "The time for which they held it.", "host", "service")
+RUNS = _tally("kais_runs_total", "Requests that held a replica.", "host", "service")
+RUN_SECONDS = _tally("kais_run_seconds_total", "The time for which they held it.", "host", "service")
 # Monitors
 CPU_USED = Reading("kais_node_cpu_used_cores", "The CPU in use on a node, as measured.", "host")
 MEMORY_USED = Reading("kais_node_memory_used_bytes", "The memory in use on a node, as measured.", "host")

@@ -1,6 +1,6 @@
 """Bounds the number of requests in a queue, and shares it fairly between services."""
 
-from collections import Counter
+from collections import defaultdict
 
 
 class Quota:
@@ -8,7 +8,7 @@ class Quota:
 
     def __init__(self, size: int) -> None:
         self.free = size
-        self._held: Counter[str] = Counter()
+        self._held: defaultdict[str, int] = defaultdict(int)
 
     def acquire(self, service: str, amount: int = 1) -> bool:
         if (held := self._held[service] + amount) > self.free:

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
-from contextlib import suppress
 from typing import Any
 
 import grpc
@@ -46,9 +45,12 @@ class Tasks:
     def _finished(self, task: asyncio.Task) -> None:
         self._running.discard(task)
         # Asking makes a cancelled task let go of its error, whose frames could keep a payload until a collection.
-        with suppress(asyncio.CancelledError):
-            if error := task.exception():
-                log.error("a background task failed", exc_info=error)
+        try:
+            error = task.exception()
+        except asyncio.CancelledError:
+            return
+        if error:
+            log.error("a background task failed", exc_info=error)
 
 
 def is_cancelling() -> bool:

@@ -7,6 +7,7 @@ from tests.rig import TIMEOUT, Rig, cluster
 async def start(tmp_path, monkeypatch):
     """Starts a rig, by default with one HTTP service named echo on two nodes, and stops it after the test."""
     monkeypatch.setattr("kais.policies.rules.RuleDispatch.warm_up", lambda _: None)  # it would stall every tier at once
+    monkeypatch.setattr("kais_dispatcher.arithmetic.Arithmetic.warm_up", lambda *_: None)
     for timeout in "kais_monitor.eap.NODE_TIMEOUT", "kais.state.cluster_state.STALE_SECONDS":
         monkeypatch.setattr(timeout, TIMEOUT)  # or a busy machine would make nodes seem to have gone
     rigs = []

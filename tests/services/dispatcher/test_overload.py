@@ -4,6 +4,7 @@ from kais.policies.interfaces import Context, Dispatch
 from kais.policies.rules import EarliestFinish
 from kais.scheduling.estimates import note_run
 from kais.scheduling.view import HOLD, Request, new_view
+from kais_dispatcher.arithmetic import Arithmetic
 from kais_dispatcher.shedding import OVERLOADED, LoadShedder
 from tests.rig import cluster, service, until
 
@@ -33,7 +34,7 @@ async def test_a_dispatcher_bounds_the_bytes_that_it_holds(start, monkeypatch):
 
 def test_long_queues_are_refused_only_while_they_last_and_only_to_the_service_that_has_them():
     described = cluster(service("flooded"), service("quiet"), nodes=("node-1",))
-    view, shedder, dispatch = new_view(described), LoadShedder(), EarliestFinish(Context(described))
+    view, shedder, dispatch = new_view(described), LoadShedder(Arithmetic()), EarliestFinish(Context(described))
     view.targets.available[1], view.pools.ready[:, 1] = True, 1
     for index in 0, 1:
         note_run(view, index, 1, 0.1, cut_off=False)
@@ -55,7 +56,7 @@ def test_a_request_that_the_policy_holds_is_held_even_in_an_overload():
         def choose(self, view, request, now):
             return HOLD
 
-    shedder = LoadShedder()
+    shedder = LoadShedder(Arithmetic())
     shedder.overloaded.add("echo")
     assert shedder.choose(Holding(Context(cluster())), new_view(cluster()), "echo", Request(0, 0, 1.0, 0.0), 0) == HOLD
     assert shedder.overloaded == {"echo"}

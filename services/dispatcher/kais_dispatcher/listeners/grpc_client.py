@@ -1,6 +1,5 @@
 """Writes an answer, a stream or a refusal to a client that speaks gRPC."""
 
-
 from kais.transport import grpc_wire, receipt
 from kais.transport.events import AnswerHead, End
 from kais.transport.grpc_server import ServerCall
