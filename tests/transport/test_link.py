@@ -16,25 +16,29 @@ def head(name="", size=0):
     return RequestHead(name, "", 0, b"", b"", b"", b"", size, False, None, 1.0, None, 1.0, 1.0)
 
 
+class Wire:
+    """Takes one batch at a time, and delivers it in the next turn of the loop."""
+
+    def __init__(self, source, sink, batches):
+        self.writable, self._source, self._sink, self._batches = True, source, sink, batches
+
+    def write(self, batch):
+        self.writable = False
+        self._batches.append(batch)
+        asyncio.get_running_loop().call_soon(self._deliver, batch)
+
+    def _deliver(self, batch):
+        self._sink.read(batch)
+        self.writable = True
+        self._source.flush()
+
+
 @asynccontextmanager
 async def joined(on_request):
     near, far, batches = Link(print), Link(print, on_request), []
-
-    async def carry(source, sink):
-        async def write(batch):
-            batches.append(batch)
-            await asyncio.sleep(0)
-            sink.read(batch)
-
-        await source.write_all(write)
-
-    tasks = [asyncio.create_task(carry(near, far)), asyncio.create_task(carry(far, near))]
-    try:
-        async with asyncio.timeout(30):
-            yield near, far, batches
-    finally:
-        for task in tasks:
-            task.cancel()
+    near.wire, far.wire = Wire(near, far, batches), Wire(far, near, batches)
+    async with asyncio.timeout(30):
+        yield near, far, batches
 
 
 async def body_of(stream):

@@ -11,7 +11,8 @@ from kais.runtime.context import ServiceContext
 from kais.runtime.tasks import Tasks
 from kais.transport.frames import FrameError, Hello, Notice, Vacancy, greeting
 from kais.transport.grpc_client import ClientCall, connect_http2
-from kais.transport.link import Link, carry
+from kais.transport.link import Link
+from kais.transport.link_call import carry
 
 log = logging.getLogger(__name__)
 

@@ -53,6 +53,7 @@ class Relay:
             stream.send(piece)
         if type(rest) is End:
             stream.send(rest)
+        stream.hurry()
 
     async def run(self) -> Answer | End:
         """Give a whole answer; or else the end of a stream that has been passed on, or of an attempt that failed."""

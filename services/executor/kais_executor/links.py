@@ -9,7 +9,8 @@ from kais.runtime.tasks import Tasks
 from kais.transport.events import RequestHead
 from kais.transport.frames import Closing, FrameError, Hello, Notice, Vacancy, greeting
 from kais.transport.grpc_server import ServerCall
-from kais.transport.link import Link, LinkStream, carry
+from kais.transport.link import Link, LinkStream
+from kais.transport.link_call import carry
 from kais_executor.pool import Pool
 
 log = logging.getLogger(__name__)

@@ -33,6 +33,8 @@ class Caller(Protocol):
 
     def send(self, event: Event) -> None: ...
 
+    def hurry(self) -> None: ...
+
     async def drain(self) -> None: ...
 
     def discard_unsent(self) -> None: ...
@@ -108,9 +110,8 @@ class Relay:
         job = self._job
         if job.started is None:
             return None
-        finished = job.ended or now
-        answered, received = job.streaming or finished, job.received
-        return Timing(job.started - received, answered - received, finished - received, now - received)
+        age = now - job.received
+        return Timing(job.started - job.received, (job.streaming or now) - job.received, age, age)
 
     async def _send_body(self, call: Stream) -> None:
         self._payload.reverse()

@@ -91,10 +91,12 @@ class Runner:
             except Exception:
                 log.exception("a request could not be passed on", extra={"request": request.id})
                 end = lost("it could not be passed to its replica")
-            now = self._end(job, end.ending, relay.status)
+            now = monotonic()
             if not (end.complete or job.streaming):
                 caller.discard_unsent()
             caller.send(End(end.ending, end.detail, end.trailers, end.status, relay.timing(now)))
+            caller.hurry()
+            self._end(job, end.ending, relay.status, now)
             if log.isEnabledFor(logging.DEBUG):
                 self._log(request, end, job, now)
             if caller.unsent > FIRST_WINDOW:
@@ -102,7 +104,7 @@ class Runner:
 
     def release(self, job: Job) -> None:
         if job.ended is None:  # it was cancelled, or never run
-            self._end(job, pb.ENDING_UNSPECIFIED, 0)
+            self._end(job, pb.ENDING_UNSPECIFIED, 0, monotonic())
         if job.room:
             job.room.close()
         self.queue.forget(job)
@@ -120,9 +122,9 @@ class Runner:
             self._grpc if job.pool.service.protocol == "grpc" else self._http, job.replica.address, timer
         )
 
-    def _end(self, job: Job, ending: int, status: int) -> float:
+    def _end(self, job: Job, ending: int, status: int, now: float) -> None:
         """Learn from the run before the next request is chosen."""
-        now, queue = monotonic(), self.queue
+        queue = self.queue
         if job.replica and job.started is not None:
             ran = (job.streaming or now) - job.started
             if ending == pb.ENDING_REFUSED:
@@ -136,7 +138,6 @@ class Runner:
             if (cut_off := ending == pb.ENDING_LATE) or (answered and is_success(status)):
                 queue.note_run(job.pool, ran, cut_off)
         queue.end(job, now)
-        return now
 
     def _log(self, request: RequestHead, end: End, job: Job, now: float) -> None:
         about = {"host": self._host, "request": request.id, "service": request.service}

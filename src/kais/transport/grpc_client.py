@@ -59,7 +59,9 @@ class ClientCall(Http2Stream):
         if self.outbox and type(self.outbox[0]) is End:
             self.outbox.popleft()
             self.finished = True
-        self.connection.h2.send_data(self.number, piece, self.finished)
+            self.connection.h2.send_data(self.number, piece, end_stream=True)
+        else:
+            super()._send_piece(piece)
 
     def _send_end(self, end: End) -> None:
         self.finished = True

@@ -6,7 +6,6 @@ import zlib
 from collections.abc import AsyncIterator, Iterable
 from urllib.parse import quote, unquote
 
-from kais.transport.events import End
 from kais.transport.headers import Fields, value_of
 from kais.transport.streams import Stream
 
@@ -65,18 +64,31 @@ def messages_in(pieces: Iterable[bytes], limit: int, most: int) -> list[bytes]:
     return messages
 
 
+class MessageReader:
+    """Puts a call's messages together from the pieces in which they come."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit, self._held = limit, bytearray()
+
+    def feed(self, piece: bytes) -> list[bytes]:
+        held, messages = self._held, []
+        if not (held or piece[0]) and len(piece) - PREFIX == int.from_bytes(piece[1:PREFIX]) <= self._limit:
+            return [piece[PREFIX:]]
+        held += piece
+        while len(held) >= PREFIX:
+            if (end := PREFIX + int.from_bytes(held[1:PREFIX])) > PREFIX + self._limit:
+                raise MessageError(f"a message is over {self._limit} bytes")
+            if len(held) < end:
+                break
+            messages += messages_in([bytes(held[:end])], self._limit, most=1) if held[0] else [bytes(held[PREFIX:end])]
+            del held[:end]
+        return messages
+
+
 async def messages_of(call: Stream, limit: int, window: int) -> AsyncIterator[bytes]:
     """Give each message of a call as it comes. The peer may be `window` bytes ahead."""
     call.slide(window)
-    held = bytearray()
-    while type(event := await call.receive()) is not End:
-        if type(event) is bytes:
-            held += event
-        while len(held) >= PREFIX:
-            if (end := PREFIX + int.from_bytes(held[1:PREFIX])) > PREFIX + limit:
-                raise MessageError(f"a message is over {limit} bytes")
-            if len(held) < end:
-                break
-            message = messages_in([bytes(held[:end])], limit, most=1)[0] if held[0] else bytes(held[PREFIX:end])
-            del held[:end]
+    reader = MessageReader(limit)
+    while type(piece := await call.receive()) is bytes:
+        for message in reader.feed(piece):
             yield message

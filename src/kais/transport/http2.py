@@ -5,34 +5,25 @@ this level a call of any kind is a head, data and trailers, and its flow control
 """
 
 import asyncio
-import logging
-from collections.abc import Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
 from typing import Any
 
-import hpack
 from h2 import events
-from h2.config import H2Configuration
-from h2.connection import H2Connection
 from h2.errors import ErrorCodes
 from h2.exceptions import ProtocolError
-from hyperframe.frame import GoAwayFrame
 
 from kais.transport.events import COMPLETE, PIECE, End, Event, lost
 from kais.transport.headers import Fields
-from kais.transport.options import MOST_METADATA, PING_MS, PING_TIMEOUT_MS
+from kais.transport.http2_protocol import Http2Protocol
+from kais.transport.options import PING_MS, PING_TIMEOUT_MS
 from kais.transport.sockets import Socket
 from kais.transport.streams import MultiplexedStream
 
 WINDOW = 65_535  # of each stream, at first, as HTTP/2 defines it
 CONNECTION_WINDOW = 2**30  # only the streams' own windows hold a peer back
-MOST_STREAMS = 16_384
 MOST_UNREAD = 4 * 2**20  # bytes. Data waits for room, so only a peer that asks for replies and reads none gets here
-_STEPS = ("validate", "normalize")
-UNIQUE = frozenset({b"grpc-timeout", b"kais-request-id", b"kais-receipt", b"traceparent"})
-
-logging.getLogger("hpack").setLevel(logging.WARNING)  # it would log every header, and so the token
 
 
 class Http2Stream(MultiplexedStream):
@@ -43,6 +34,8 @@ class Http2Stream(MultiplexedStream):
         self.connection, self.number = connection, number
         self.sent = 0  # bytes
         self.finished = False  # its own end has been sent
+        self.on_drained: Callable[[], None] | None = None  # for when what had to wait has been sent
+        self._consumer: Callable[[bytes], None] | None = None
         connection.streams[number] = self
 
     def send_fields(self, fields: Fields, last: bool = False) -> None:
@@ -56,17 +49,40 @@ class Http2Stream(MultiplexedStream):
             self.outbox.extend(filter(None, sent))
             self.push()
 
+    def send_now(self, piece: bytes) -> None:
+        """Send it with no regard for what else could share the write."""
+        connection = self.connection
+        if not (self.closed or self.finished or self.outbox or connection.congested) and len(piece) <= self._room():
+            connection.h2.send_plain(self.number, piece)
+        else:
+            self.send(piece)
+        connection.flush()
+
+    def divert(self, consumer: Callable[[bytes], None]) -> None:
+        """Give its data to `consumer` as that arrives, and not to whoever receives. A consumer must not send."""
+        self._consumer, events = consumer, list(self.inbox)
+        self.inbox.clear()
+        for event in events:
+            if type(event) is bytes:
+                consumer(event)
+                self._received(len(event))
+
+    def on_data(self, piece: bytes) -> None:
+        if self._consumer is None:
+            self.put(piece)
+        elif not self.end:
+            self._consumer(piece)
+            self._received(len(piece))
+
     def push(self) -> None:
         """Send what the peer's windows and the socket have room for."""
         connection, outbox = self.connection, self.outbox
-        h2 = connection.h2
         while outbox:
             if type(event := outbox[0]) is End:
                 outbox.popleft()
                 self._send_end(event)
                 continue
-            room = min(h2.local_flow_control_window(self.number), h2.max_outbound_frame_size, PIECE)
-            if room <= 0 or connection.congested:
+            if (room := self._room()) <= 0 or connection.congested:
                 connection.blocked[self] = None
                 return
             piece = self._next_piece(room)
@@ -97,8 +113,12 @@ class Http2Stream(MultiplexedStream):
         """`refused` says that the peer never began it."""
         self.cut(lost("its connection broke"))
 
+    def _room(self) -> int:
+        h2 = self.connection.h2
+        return min(h2.local_flow_control_window(self.number), h2.max_outbound_frame_size, PIECE)
+
     def _send_piece(self, piece: bytes) -> None:
-        self.connection.h2.send_data(self.number, piece)
+        self.connection.h2.send_plain(self.number, piece)
 
     def _send_end(self, end: End) -> None:
         raise NotImplementedError
@@ -108,6 +128,7 @@ class Http2Stream(MultiplexedStream):
 
     def _shut(self) -> None:
         super()._shut()
+        self.on_drained = self._consumer = None
         self.connection.forget(self)
 
 
@@ -116,7 +137,7 @@ class Http2Connection(Socket):
 
     def __init__(self, client: bool = True) -> None:
         super().__init__()
-        self.h2 = _Protocol(client)
+        self.h2 = Http2Protocol(client)
         self.streams: dict[int, Http2Stream] = {}
         self.blocked: dict[Http2Stream, None] = {}  # in order
         self.greeted = asyncio.Event()  # the peer's settings have come, or never will
@@ -145,9 +166,13 @@ class Http2Connection(Socket):
             return
         self._heard = monotonic()
         try:
-            arrived = self.h2.receive_data(data)
+            plain = self.h2.receive_plain(data)
+            arrived = [] if plain else self.h2.receive_data(data)
         except ProtocolError:
             self.close()
+            return
+        if plain:
+            self._on_data(*plain, padding=0)
             return
         for event in arrived:
             self._take(event)
@@ -213,15 +238,13 @@ class Http2Connection(Socket):
             blocked, self.blocked = self.blocked, {}
             for stream in blocked:
                 stream.push()
+                if stream.on_drained and not stream.outbox:
+                    stream.on_drained()
 
     def _take(self, event: Any) -> None:
         kind, stream = type(event), self.streams.get(getattr(event, "stream_id", 0))
         if kind is events.DataReceived:
-            self._acknowledge(event.flow_controlled_length)
-            if stream and event.data:
-                stream.put(event.data)
-            if stream and (padding := event.flow_controlled_length - len(event.data)):
-                stream.grant(padding)
+            self._on_data(event.stream_id, event.data, event.flow_controlled_length - len(event.data))
         elif kind is events.RequestReceived:
             self._on_call(event.stream_id, event.headers)
         elif kind is events.RemoteSettingsChanged:
@@ -240,49 +263,20 @@ class Http2Connection(Socket):
     def _on_call(self, number: int, fields: Fields) -> None:
         self.reset_stream(number, ErrorCodes.REFUSED_STREAM)
 
-    def _acknowledge(self, size: int) -> None:
-        self._unacknowledged += size
+    def _on_data(self, number: int, piece: bytes, padding: int) -> None:
+        if stream := self.streams.get(number):
+            if piece:
+                stream.on_data(piece)
+            if padding:
+                stream.grant(padding)
+        self._unacknowledged += len(piece) + padding
         if self._unacknowledged > CONNECTION_WINDOW // 2 and not self.closed:
             self.h2.increment_flow_control_window(self._unacknowledged)
             self._unacknowledged = 0
+            self.flush_soon()
 
     def _on_goaway(self, last: int) -> None:
         if self.h2.config.client_side:
             for stream in [each for each in self.streams.values() if each.number > last]:
                 stream.on_reset(refused=True)
         self.retire()
-
-
-class _Protocol(H2Connection):
-    """Checks no header, as `headers.metadata` keeps only the sound ones, and lets calls finish after a GOAWAY."""
-
-    MAX_CLOSED_STREAMS = 1024
-
-    def __init__(self, client: bool) -> None:
-        unchecked = {f"{step}_{way}_headers": False for step in _STEPS for way in ("inbound", "outbound")}
-        super().__init__(H2Configuration(client, None, **unchecked))  # type: ignore[arg-type]
-        self.encoder = _Encoder()
-        self.decoder.max_header_list_size = MOST_METADATA
-        self.local_settings.max_concurrent_streams = MOST_STREAMS
-        self.local_settings.enable_push = 0
-        self.local_settings.max_frame_size = self.max_inbound_frame_size = PIECE
-        self.local_settings.acknowledge()
-
-    def receive_data(self, data: Any) -> list[events.Event]:
-        arrived = super().receive_data(data)
-        if len(self.incoming_buffer._data) > 2 * PIECE:  # h2 checks a frame's length only once it has all of it
-            raise ProtocolError("a frame is too large")
-        return arrived
-
-    def _receive_goaway_frame(self, frame: GoAwayFrame) -> tuple[list, list[events.Event]]:
-        """h2 would refuse every later frame, though a server that stops gracefully finishes its calls."""
-        event = events.ConnectionTerminated()
-        event.last_stream_id = frame.last_stream_id
-        return [], [event]
-
-
-class _Encoder(hpack.Encoder):
-    """Leaves out Huffman's code, and keeps values that never recur out of its table. Both are slow in Python."""
-
-    def encode(self, headers: Iterable[Any], huffman: bool = False) -> bytes:
-        return super().encode([(name, value, name in UNIQUE) for name, value in headers], huffman)

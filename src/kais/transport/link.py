@@ -7,18 +7,27 @@ neither a slow reader nor a large body holds up another request.
 import asyncio
 import itertools
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
+from typing import Protocol
 
-from kais.transport.events import COMPLETE, PIECE, End, Event, RequestHead, lost
+from kais.transport.events import PIECE, End, Event, RequestHead, lost
 from kais.transport.frames import Frame, FrameError, Notice, read_frames, write_event, write_notice
-from kais.transport.grpc_wire import MessageError, messages_of, prefix
-from kais.transport.http2 import Http2Stream
 from kais.transport.streams import MultiplexedStream
 from kais.v1 import executor_pb2 as pb
 
 BATCH = PIECE  # bytes, after which the remaining frames wait for the next write
-LARGEST_BATCH = 16 * PIECE
-AHEAD = 32 * 2**20  # the call's own window, so wide that only the requests' credit holds a sender back
+SHARES = 3  # the writes over which a link's requests are spread, when all of them have something to send
+
+
+class Wire(Protocol):
+    """Carries a link's batches. Once it is `writable` again, it flushes the link."""
+
+    @property
+    def writable(self) -> bool: ...
+
+    def write(self, batch: bytes) -> None: ...
+
+    def finish(self) -> None: ...
 
 
 class LinkStream(MultiplexedStream):
@@ -48,6 +57,9 @@ class LinkStream(MultiplexedStream):
             self.granted += size
             self._owed += size
             self._link.schedule(self)
+
+    def hurry(self) -> None:
+        self._link.hurry()
 
     async def invited(self) -> None:
         """Wait until all that was sent has gone, and the peer has given credit for more."""
@@ -104,7 +116,7 @@ class LinkStream(MultiplexedStream):
 
 
 class Link:
-    """Holds one end of a link. `carry` joins its `read` and `write_all` to a call.
+    """Holds one end of a link. It writes to its `wire`, and is given what arrives through `read`.
 
     An executor's end has `on_request`. A dispatcher's end opens the streams.
     """
@@ -117,13 +129,14 @@ class Link:
         self.loop = asyncio.get_running_loop()
         self.streams: dict[int, LinkStream] = {}
         self.answers = on_request is not None
+        self.wire: Wire | None = None
         self.closing = False  # it takes no new stream
         self._on_notice, self._on_request = on_notice, on_request
         self._numbers = itertools.count(1)
         self._turns: dict[LinkStream, None] = {}  # in order
         self._cancelled: list[int] = []
         self._notices: deque[Notice] = deque()
-        self._writer: asyncio.Future[None] | None = None
+        self._flush_due = False
 
     def open(self, head: RequestHead, window: int) -> LinkStream:
         """`window` is the first credit for its answer."""
@@ -136,11 +149,11 @@ class Link:
     def notify(self, notice: Notice) -> None:
         if notice not in self._notices:
             self._notices.append(notice)
-            self._wake_writer()
+            self._flush_soon()
 
     def close_when_idle(self) -> None:
         self.closing = True
-        self._wake_writer()
+        self._flush_soon()
 
     def read(self, batch: bytes) -> None:
         for frame in read_frames(batch):
@@ -149,29 +162,35 @@ class Link:
             else:
                 self._on_notice(frame)  # type: ignore[arg-type]
 
-    async def write_all(self, write: Callable[[bytes], Awaitable[object]]) -> None:
-        """Write batches, until the link is closing and idle."""
-        while True:
-            if self._turns or self._notices or self._cancelled:
-                if batch := self._batch():
-                    await write(batch)
-            elif self.closing and not self.streams:
-                return
-            else:
-                self._writer = self.loop.create_future()
-                await self._writer
+    def hurry(self) -> None:
+        """Write now, and not at the end of this turn of the loop, once a fair share of the requests are waiting.
+
+        If all went in one write, each end would be idle while the other worked on them.
+        """
+        if SHARES * len(self._turns) >= len(self.streams):
+            self.flush()
+
+    def flush(self) -> None:
+        """Write what is waiting, for as long as the wire takes it."""
+        self._flush_due = False
+        while (wire := self.wire) and wire.writable and (self._turns or self._notices or self._cancelled):
+            if batch := self._batch():
+                wire.write(batch)
+        if wire and self.closing and not (self.streams or self._cancelled):
+            wire.finish()
 
     def cut(self, detail: str) -> None:
         """End every stream, as the call has ended. One whose head never left is known not to have run."""
         self.closing, streams, self.streams = True, self.streams, {}
         self._turns.clear()
+        self.wire = None
         for stream in streams.values():
             stream.cut(lost(detail) if stream.known else End(pb.ENDING_REFUSED, detail, dropped=True))
 
     def schedule(self, stream: LinkStream) -> None:
         self._turns[stream] = None
-        if self._writer:
-            self._wake_writer()
+        if not self._flush_due:
+            self._flush_soon()
 
     def forget(self, stream: LinkStream, cancel: bool) -> None:
         del self.streams[stream.number]
@@ -179,12 +198,13 @@ class Link:
         if cancel:
             self._cancelled.append(stream.number)
         if cancel or self.closing:
-            self._wake_writer()
+            self._flush_soon()
 
-    def _wake_writer(self) -> None:
-        if self._writer and not self._writer.done():
-            self._writer.set_result(None)
-        self._writer = None
+    def _flush_soon(self) -> None:
+        """All that is sent in this turn of the loop goes in one write."""
+        if not self._flush_due:
+            self._flush_due = True
+            self.loop.call_soon(self.flush)
 
     def _batch(self) -> bytes:
         batch, size = pb.Batch(), 0
@@ -225,28 +245,3 @@ class Link:
         if cancel or (stream.end and not self.answers):
             self.forget(stream, cancel=False)
             stream.cut(lost("it was cancelled"))
-
-
-async def carry(link: Link, call: Http2Stream) -> None:
-    """Return when the peer has ended the call, or raise a FrameError. This side's end is sent once it is idle."""
-
-    async def write(batch: bytes) -> None:
-        call.send(prefix(len(batch)) + batch)
-        call.connection.flush()
-        if call.outbox:
-            await call.drain()
-
-    async def write_all() -> None:
-        await link.write_all(write)
-        call.send(COMPLETE)
-
-    call.connection.set_options(TCP_NOTSENT_LOWAT=PIECE)  # or the kernel's queue would undo the taking of turns
-    call.grant(AHEAD)
-    writer = asyncio.create_task(write_all())
-    try:
-        async for batch in messages_of(call, LARGEST_BATCH, AHEAD):
-            link.read(batch)
-    except MessageError as error:
-        raise FrameError(str(error)) from None
-    finally:
-        writer.cancel()

@@ -52,6 +52,9 @@ class DelayedCaller:
         if self._outgoing.put(event, delay):
             self._tasks.append(asyncio.create_task(self._carry_out()))
 
+    def hurry(self) -> None:
+        """Nothing is written before its delay is over."""
+
     async def drain(self) -> None:
         await self._outgoing.below(LARGEST_WINDOW)
         await self._caller.drain()
