@@ -20,6 +20,7 @@ from benchmarks.traffic import Traffic, served, witnessed_cluster
 from tests.live import LiveCluster, eventually, live_cluster, paused
 
 RATE, DEADLINE, SLACK = 40.0, 1.0, 0.25
+STREAMS = 0.25  # their share of the calls
 ACTIONS = ("kill", "freeze", "restart")
 NODES, EAPS, CLOUD = ("node-1", "node-2", "node-3"), ("eap-1", "eap-2"), ("cloud",)
 KINDS = (
@@ -71,6 +72,7 @@ def _report(traffic: Traffic, faults: list[Fault], runs: list[str]) -> None:
             cells.append(f"{served(calls):.1%} {statistics.median(f.end - f.start for f in these):5.1f} s")
         print(f"{hosts[0].partition('-')[0] + ' ' + role:22}" + "".join(f"{cell:>18}" for cell in cells))
     print(f"{len(traffic.calls)} calls: {dict(Counter(call.ending for call in traffic.calls).most_common())}")
+    print(f"of them streams: {dict(Counter(call.ending for call in traffic.calls if call.streams).most_common())}")
     print(f"replicas logged {len(runs)} runs, {len(runs) - len(set(runs))} of them repeats")
 
 
@@ -82,7 +84,7 @@ def main() -> None:
     rng = random.Random(given.seed)
     with tempfile.TemporaryDirectory() as folder:
         with live_cluster(folder, witnessed_cluster(log := Path(folder, "runs.log"))) as live:
-            with Traffic(live, RATE, DEADLINE, 2 * SLACK, given.seed) as traffic:
+            with Traffic(live, RATE, DEADLINE, 2 * SLACK, given.seed, STREAMS) as traffic:
                 while not faults or faults[-1].end - faults[0].start < 60 * given.minutes:
                     faults += one_round(live, rng, pause=2.0)
             crashes = live.tracebacks()

@@ -1,7 +1,8 @@
 """Holds the client's and the replicas' logs against the promise.
 
 Every accepted request gets exactly one answer, its result or a clear error, by its deadline; and a service that is not
-idempotent never runs a request twice. A call is one gRPC call, so it cannot have two answers.
+idempotent never runs a request twice. A call is one gRPC call or one HTTP request, so it cannot have two answers. A
+stream that seems complete is all of one run's, and one is broken only by a fault that allows no draining.
 """
 
 from collections import Counter
@@ -9,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from benchmarks.traffic import IDEMPOTENT, Call
+from benchmarks.witness import PIECES
 
 RECONNECT = 1.5  # seconds for which a client may go on failing calls, after its dispatcher is back
 
@@ -31,8 +33,10 @@ def breaches(calls: Iterable[Call], runs: Iterable[str], faults: Sequence[Fault]
         times = ran.pop(call.id, 0)
         if times > 1 and call.service != IDEMPOTENT:
             yield f"{call.id} ran {times} times"
-        if call.ending == "result" and not (times and call.payload == call.id.encode()):
+        if call.ending == "result" and not (times and _is_whole(call)):
             yield f"{call.id} got a result that no replica made of it"
+        if call.ending == "hung" or (call.ending == "broken" and not any(_breaks(fault, call) for fault in faults)):
+            yield f"{call.id} was a stream, and {call.ending} with no fault to explain it"
         if call.answered is None:
             yield f"{call.id} got no answer"
         elif not any(_excuses(fault, call, call.answered, slack) for fault in faults):
@@ -41,6 +45,19 @@ def breaches(calls: Iterable[Call], runs: Iterable[str], faults: Sequence[Fault]
             elif call.answered > call.sent + call.deadline + slack:
                 yield f"{call.id} was answered {call.answered - call.sent - call.deadline:.3f} s after its deadline"
     yield from (f"{stranger} ran, and was never sent" for stranger in ran)
+
+
+def _is_whole(call: Call) -> bool:
+    lines = call.payload.splitlines()
+    if call.streams:
+        return len(lines) == PIECES and len(set(lines)) == 1 and lines[0].split()[0] == call.id.encode()
+    return call.payload == call.id.encode()
+
+
+def _breaks(fault: Fault, call: Call) -> bool:
+    abrupt = fault.action == "kill" or (fault.action, fault.role) == ("restart", "replica")
+    on_its_path = fault.role in ("dispatcher", "executor", "replica")
+    return abrupt and on_its_path and call.sent < fault.end and fault.start < (call.ended or fault.start)
 
 
 def _excuses(fault: Fault, call: Call, answered: float, slack: float) -> bool:

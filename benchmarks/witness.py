@@ -6,9 +6,11 @@ import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+PIECES, PAUSE = 4, 0.1  # of a stream
+
 
 class Witness(BaseHTTPRequestHandler):
-    """Logs a request's body, waits, and echoes it."""
+    """Logs a request's body, waits, and echoes it: once, or at /stream in lines that name this process."""
 
     protocol_version = "HTTP/1.1"
 
@@ -17,7 +19,17 @@ class Witness(BaseHTTPRequestHandler):
         os.write(log, body + b"\n")  # one write to a file that is open to append, so all replicas can share it
         time.sleep(seconds)
         with suppress(OSError):
-            self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%b" % (len(body), body))
+            if self.path == "/stream":
+                self._stream(b"%b %d\n" % (body, os.getpid()))
+            else:
+                self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%b" % (len(body), body))
+
+    def _stream(self, line: bytes) -> None:
+        self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Type: application/x-ndjson\r\nTransfer-Encoding: chunked\r\n\r\n")
+        for _ in range(PIECES):
+            self.wfile.write(b"%x\r\n%b\r\n" % (len(line), line))
+            time.sleep(PAUSE)
+        self.wfile.write(b"0\r\n\r\n")
 
 
 if __name__ == "__main__":

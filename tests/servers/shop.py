@@ -43,9 +43,10 @@ async def items(response: Response):
 
 
 @app.api_route("/bytes/{size}", methods=["GET", "POST"])
-async def some_bytes(size: int, request: Request):
+async def some_bytes(size: int, request: Request, wait: float = 0):
     async for _ in request.stream():
         pass
+    await asyncio.sleep(wait)
     return Response(bytes(size))
 
 

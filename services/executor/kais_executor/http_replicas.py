@@ -44,7 +44,7 @@ class HttpReplicas:
         if end and (request.size == sum(map(len, first))):
             parts.append(call.encode(end))
             call.sent_all = True
-        connection.write(b"".join(parts))
+        connection.write_soon(b"".join(parts))
         return call
 
 

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar, cast
 
+LITTLE = 16 * 2**10
+
 
 class Socket(asyncio.Protocol):
     """Holds a TCP connection, with or without TLS, whose writers wait while its buffer is full."""
@@ -20,7 +22,7 @@ class Socket(asyncio.Protocol):
         self.loop = asyncio.get_running_loop()
         self.closed = False
         self.congested = False
-        self._written = 0
+        self._written, self._held = 0, b""
         self._writer: asyncio.Future[None] | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -41,9 +43,22 @@ class Socket(asyncio.Protocol):
             self._writer.set_result(None)
 
     def write(self, data: bytes) -> None:
-        if not self.transport.is_closing():
+        if self._held:
+            data, self._held = self._held + data, b""
+        if data and not self.transport.is_closing():
             self._written += len(data)
             self.transport.write(data)
+
+    def write_soon(self, data: bytes) -> None:
+        """Write a little data at the end of this turn of the loop.
+
+        A write wakes its reader, which may take the core. Many requests go faster if that is done for all together.
+        """
+        if self._held or len(data) > LITTLE:
+            self.write(data)
+        else:
+            self._held = data
+            self.loop.call_soon(self.write, b"")
 
     async def drain(self) -> None:
         if self.congested:
@@ -69,6 +84,7 @@ class Socket(asyncio.Protocol):
 
     def close(self) -> None:
         """Close once all that was written has gone."""
+        self.write(b"")
         self.closed = True
         self.transport.close()
 

@@ -24,9 +24,10 @@ import pytest
 from websockets.exceptions import ConnectionClosedError
 from websockets.sync.client import connect
 
-from benchmarks.processes import peak_growth
+from benchmarks.processes import peak_growth, running
 from kais.client.aio import AsyncClient
 from tests.live import eventually, get, live_cluster
+from tests.rig import free_port
 
 SERVERS = Path(__file__).parents[2] / "servers"
 DEADLINE = 2.0  # for the first byte
@@ -58,17 +59,17 @@ def stubs(tmp_path_factory):
 class Site:
     """Makes each kind of client for one cluster."""
 
-    def __init__(self, live, stubs, target, tls):
-        self.live, self.target, (_, self.Say, stub) = live, target, stubs
-        self.headers, self.trust, self.secure = {"kais-deadline": f"{DEADLINE}s"}, None, "s" if tls else ""
-        self.channel = grpc.insecure_channel(live.grpc())
-        if tls:
-            authority = live.state / "certs/ca.crt"
-            self.headers["kais-token"] = authority.with_name("token").read_text().strip()
-            self.trust = ssl.create_default_context(cafile=authority)
-            self.channel = grpc.secure_channel(live.grpc(), grpc.ssl_channel_credentials(authority.read_bytes()))
+    def __init__(self, live, stubs, target, listeners, certs=None):
+        self.live, self.target, self.listeners, (_, self.Say, stub) = live, target, listeners, stubs
+        self.headers, self.trust, self.secure = {"kais-deadline": f"{DEADLINE}s"}, None, "s" if certs else ""
+        self.channel = grpc.insecure_channel(listeners["grpc"])
+        if certs:
+            self.headers["kais-token"] = (certs / "token").read_text().strip()
+            self.trust = ssl.create_default_context(cafile=certs / "ca.crt")
+            authority = grpc.ssl_channel_credentials((certs / "ca.crt").read_bytes())
+            self.channel = grpc.secure_channel(listeners["grpc"], authority)
         self.talk, self.metadata = stub(self.channel), tuple(self.headers.items())
-        self.url = f"http{self.secure}://{live.http()}"
+        self.url = f"http{self.secure}://{listeners['http']}"
 
     def chat(self, tokens):
         http = openai.DefaultHttpxClient(verify=self.trust or True, trust_env=False)
@@ -78,7 +79,7 @@ class Site:
         )
 
     def websocket(self, **options):
-        url = f"ws{self.secure}://{self.live.http()}/shop/echo"
+        url = f"ws{self.secure}://{self.listeners['http']}/shop/echo"
         return connect(url, ssl=self.trust, additional_headers=self.headers, proxy=None, **options)
 
     def open(self, path):
@@ -94,12 +95,26 @@ class Site:
             return False
 
     def metric(self, start):
-        [page] = [each["metrics"] for each in self.live.endpoints["processes"] if "dispatcher" in each["roles"]]
-        return sum(float(line.split()[-1]) for line in get(page).splitlines() if line.startswith(start))
+        return sum(
+            float(line.split()[-1]) for line in get(self.listeners["metrics"]).splitlines() if line.startswith(start)
+        )
+
+
+def guarded_dispatcher(live, stack):
+    """`kais up` leaves its listeners plain, so this starts the same dispatcher again with TLS and the token."""
+    plain = psutil.Process(live.pid("dispatcher", "eap-1")).cmdline()
+    flags = dict(word.split("=", 1) for word in plain if word.startswith("--") and "=" in word)
+    directory, ports = json.loads(Path(flags["--directory"]).read_text()), [free_port() for _ in range(3)]
+    grpc_address, http_address, metrics = (f"127.0.0.1:{port}" for port in ports)
+    directory["hosts"]["eap-1"] |= {"dispatcher": grpc_address, "http": http_address}
+    (own := live.folder / "directory.json").write_text(json.dumps(directory))
+    command = [word for word in plain if word != "--open-doors"]
+    stack.enter_context(running(*command, f"--directory={own}", f"--metrics-port={ports[2]}"))
+    return {"grpc": grpc_address, "http": http_address, "metrics": f"http://{metrics}/metrics"}
 
 
 @pytest.fixture(scope="module", params=[("node-1", False), ("cloud", True)], ids=["edge", "cloud, with TLS"])
-def running(request, stubs, tmp_path_factory):
+def started(request, stubs, tmp_path_factory):
     target, tls = request.param
     text = CLUSTER.format(
         shop=json.dumps([sys.executable, str(SERVERS / "shop.py"), "{port}"]),
@@ -107,20 +122,24 @@ def running(request, stubs, tmp_path_factory):
         edge=int(target != "cloud"),
         replicas="[]" if target == "cloud" else "[shop, talk]",
     )
-    with live_cluster(tmp_path_factory.mktemp("site"), text, "--policy", "native", *["--tls"] * tls) as live:
-        site = Site(live, stubs, target, tls)
+    flags = "--policy", "native", *["--tls"] * tls
+    with live_cluster(tmp_path_factory.mktemp("site"), text, *flags) as live, ExitStack() as stack:
+        [metrics] = [each["metrics"] for each in live.endpoints["processes"] if "dispatcher" in each["roles"]]
+        plain = {"grpc": live.grpc(), "http": live.http(), "metrics": metrics}
+        listeners = guarded_dispatcher(live, stack) if tls else plain
+        site = Site(live, stubs, target, listeners, live.state / "certs" if tls else None)
         with site.channel:
             yield site
         assert not live.tracebacks()
 
 
 @pytest.fixture
-def site(running):
-    eventually(running.is_served, 120)
-    return running
+def site(started):
+    eventually(started.is_served, 120)
+    return started
 
 
-at_the_edge = pytest.mark.parametrize("running", [("node-1", False)], ids=["edge"], indirect=True)
+at_the_edge = pytest.mark.parametrize("started", [("node-1", False)], ids=["edge"], indirect=True)
 
 
 def test_every_kind_of_stream_outlasts_the_deadline_for_its_first_byte(site):
@@ -204,7 +223,7 @@ def test_large_calls_at_once_are_refused_before_they_are_read(site):
     async def submit_all():
         async with AsyncClient(site.live.grpc()) as client:
             payload = bytes(20_000_000)
-            calls = (client.measure("shop", payload, deadline=120, path="/bytes/1") for _ in range(60))
+            calls = (client.measure("shop", payload, deadline=120, path="/bytes/1?wait=5") for _ in range(60))
             return [receipt.cause for receipt in await asyncio.gather(*calls)]
 
     with peak_growth([psutil.Process(site.live.pid("dispatcher", "eap-1"))]) as growth:

@@ -41,7 +41,7 @@ class HttpClient:
         self.begin(exchange, head)
         for piece in body[:-1]:
             await self.send(piece)
-        request.connection.write(self._head + request.encode(body[-1] if body else b"") + request.encode(end))
+        request.connection.write_soon(self._head + request.encode(body[-1] if body else b"") + request.encode(end))
         self._head = b""
         if request.connection.congested:
             await request.drain()

@@ -148,7 +148,8 @@ class HttpConnection(Http1Connection):
             return
         self._deaf, self.expires = True, monotonic() + LINGER
         self.read_on()
-        if self.transport.can_write_eof():
+        self.write(b"")
+        if self.transport.can_write_eof() and not self.transport.is_closing():
             self.transport.write_eof()
 
     async def _serve_next(self) -> bool:
