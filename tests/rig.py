@@ -7,6 +7,8 @@ import time
 from dataclasses import dataclass, field
 
 import aiohttp
+import grpc
+import pytest
 from aiohttp import web
 
 from kais.client.aio import AsyncClient
@@ -38,6 +40,17 @@ async def until(condition, seconds=TIMEOUT):
     while not condition():
         assert time.monotonic() < give_up, "the condition never held"
         await asyncio.sleep(0.01)
+
+
+async def refusal_of(address, method, messages, **options):
+    """The error of a call that streams. grpcio's asyncio client would say INTERNAL if that came while it wrote."""
+
+    def call():
+        with grpc.insecure_channel(address) as channel, pytest.raises(grpc.RpcError) as caught:
+            list(channel.stream_stream(method)(iter(messages), **options))
+        return caught.value.code(), dict(caught.value.trailing_metadata()).get("kais-cause")
+
+    return await asyncio.to_thread(call)
 
 
 def free_port():

@@ -16,7 +16,7 @@ requests = st.builds(
     *(text, text, st.sampled_from(pb.Kind.values()), data, data, data, data, small, st.booleans(), st.none() | small),
     *(seconds, st.none() | seconds, seconds, seconds),
 )
-answers = st.builds(AnswerHead, small, data, data, st.none() | small, st.booleans(), text, timings)
+answers = st.builds(AnswerHead, small, data, data, st.none() | small, st.booleans(), text, timings, st.booleans())
 ends = st.builds(End, st.sampled_from(pb.Ending.values()[1:]), text, data, small, timings, st.booleans())
 events = st.tuples(*(st.none() | each for each in (requests, answers, data, ends))).map(
     lambda all: [*filter(None, all)]

@@ -93,3 +93,12 @@ async def test_when_a_link_ends_only_a_request_that_had_left_may_have_run():
         unsent = near.open(head(), 1)
         near.cut("gone")
         assert [(await stream.receive()).ending for stream in (sent, unsent)] == [ENDING_LOST, ENDING_REFUSED]
+
+
+async def test_long_heads_count_toward_the_size_of_a_batch():
+    async with joined(lambda *_: None) as (near, far, batches):
+        for _ in range(300):
+            near.open(head()._replace(path=bytes(15_000)), 1)
+        while len(far.streams) < 300:
+            await asyncio.sleep(0)
+        assert max(map(len, batches)) < 2 * BATCH

@@ -24,6 +24,7 @@ class Attempt:
     streamed: float = 0.0  # seconds at its replica after that
     status: int | None = None  # the service's
     ending: int = ENDING_UNSPECIFIED  # which it stays if the dispatcher gave it up
+    heard: bool = False  # that ending is its executor's word
     sent: int = 0  # bytes of the request's body
     received: int = 0  # and of the answer's
     # Once it has been observed.

@@ -109,7 +109,7 @@ class Forwarder:
 
     def _note_health(self, exchange: Exchange, attempt: Attempt, reached: bool, answered: bool, now: float) -> None:
         name, target, outliers = exchange.request.service.name, attempt.target, self._outliers
-        if not reached or (attempt.ending == pb.ENDING_LOST and attempt.started is None):  # the link has failed
+        if not reached or (attempt.ending == pb.ENDING_LOST and not attempt.heard):  # the link has failed
             outliers.trip(EVERY_SERVICE, target, now)
         elif not (attempt.ending or attempt.status is not None):
             # Silence until past the deadline counts as one failure only, as it may be just the link that is full.

@@ -49,6 +49,7 @@ class Gauge:
 class GrpcGauge(Gauge):
     """Measures gRPC's messages. One in gzip or deflate counts as what it holds."""
 
+    messages = 0
     _inflater: Any = None
     _inflated = 0
 
@@ -57,6 +58,7 @@ class GrpcGauge(Gauge):
 
     def _begin(self, header: bytes) -> int:
         self._check(length := int.from_bytes(header[1:]))
+        self.messages += 1
         self._inflater, self._inflated = zlib.decompressobj(ZLIB_OR_GZIP) if header[0] else None, 0
         return length
 

@@ -67,7 +67,8 @@ class Relay:
             attempt.status = head.status
             if head.timing:
                 attempt.note_timing(head.timing, monotonic())
-                self._begin()
+                if not head.early:
+                    self._begin()
             return await (self._pass_on(head) if head.streamed and not request.whole else self._collect(head))
         finally:
             if upload:
@@ -83,7 +84,7 @@ class Relay:
 
     async def _pass_on(self, head: AnswerHead) -> End:
         exchange, attempt, stream, client = self._exchange, self._attempt, self._stream, self._exchange.client
-        gauge, attempt.committed = self._gauge(head), True
+        gauge, headed = self._gauge(head), monotonic()
         stream.slide(self._window, exchange.answer_room)
         client.begin(exchange, head)
         if not (stream.inbox or stream.end):
@@ -93,6 +94,7 @@ class Relay:
             if gauge:
                 gauge.measure(event)
             if attempt.first_byte is None:
+                attempt.ran += monotonic() - headed
                 self._begin()
             await client.send(event)
             exchange.active = monotonic()
@@ -101,7 +103,9 @@ class Relay:
         left = type(rest) is Upload and rest.source.end is not None
         if type(gauge) is WebSocketGauge and event.complete and not (gauge.closed or left):
             event = lost("its replica broke off")._replace(timing=event.timing)
-        return note_end(attempt, event)
+        # A stream has answered, whatever its status. One message says nothing, as a unary error may come with one.
+        note_end(attempt, event._replace(status=0) if type(gauge) is GrpcGauge and gauge.messages > 1 else event)
+        return event
 
     def _gauge(self, head: AnswerHead) -> Gauge | None:
         if head.status == 101:
@@ -180,12 +184,12 @@ class Relay:
 
 
 def note_end(attempt: Attempt, end: End) -> End:
-    attempt.ending = end.ending
+    attempt.ending, attempt.heard = end.ending, end.timing is not None
     if end.dropped:
         attempt.sent = 0
     if end.timing:
         attempt.note_timing(end.timing, monotonic())
-    if end.complete and end.status and not attempt.received:  # a gRPC stream that has given a message has answered
+    if end.complete and end.status:
         attempt.status = end.status
     return end
 
@@ -199,5 +203,6 @@ async def hear_out(attempt: Attempt, stream: LinkStream) -> End | None:
             attempt.status = event.status
             if event.timing:
                 attempt.note_timing(event.timing, monotonic())
-                return None
+                if not event.early:
+                    return None
     return note_end(attempt, event)

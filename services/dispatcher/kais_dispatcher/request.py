@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from kais.cluster.model import Service
 from kais.transport.events import COMPLETE, End
+from kais.transport.grpc_wire import PREFIX, prefix
 from kais.transport.streams import Stream
 from kais.v1.executor_pb2 import KIND_UNSPECIFIED
 from kais_dispatcher.gauges import Gauge
@@ -24,6 +25,13 @@ class Body(NamedTuple):
     payload: Sequence[bytes] = ()
     size: int = 0  # of the payload
     rest: End | Upload = COMPLETE
+
+    def as_message(self) -> "Body":
+        """Give the body of a gRPC call whose one message is this payload."""
+        return Body([prefix(self.size), *self.payload], PREFIX + self.size)
+
+
+NO_BODY = Body()
 
 
 class InboundRequest(NamedTuple):

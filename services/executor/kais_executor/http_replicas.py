@@ -1,11 +1,13 @@
 """Calls replicas that speak HTTP, with nothing added to, decoded in or remembered of what passes."""
 
 import asyncio
+import socket
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 
 from httptools import HttpResponseParser
 
-from kais.transport.events import AnswerHead, End, Event, RequestHead, lost
+from kais.transport.events import PIECE, AnswerHead, End, Event, RequestHead, lost
 from kais.transport.headers import words
 from kais.transport.http1 import CHUNKED, UPGRADE, Http1Connection, Http1Stream, UnacceptableError
 from kais.transport.sockets import connect
@@ -77,6 +79,7 @@ class _Call(Http1Stream):
         )
 
     def send(self, event: Event) -> None:
+        self.connection.keep_readable()
         super().send(event)
         if type(event) is End:
             self.sent_all = True
@@ -95,15 +98,23 @@ class _Connection(Http1Connection):
     def __init__(self, address: str, idle: "IdleConnections[_Connection]") -> None:
         super().__init__()
         self.address, self._idle = address, idle
-        self._parser = HttpResponseParser(self)
+        self._new_parser()
         self._reason = b""
+        self._spare: socket.socket | None = None
         self._keep_alive = self._interim = self._until_close = False
 
+    def keep_readable(self) -> None:
+        """A server may answer early and hang up. A write then fails, and the transport closes with that unread."""
+        if not (self._spare or self.tunnel or self.transport.is_closing()):
+            with suppress(OSError):
+                self._spare = self.transport.get_extra_info("socket").dup()
+
     def release(self, reusable: bool) -> None:
+        self._close_spare()
         call, self.reading = self.reading, None
         if reusable and self._keep_alive and not (self.closed or self.congested):
             if call and call.head_only:  # the parser cannot be told that no body follows
-                self._parser = HttpResponseParser(self)
+                self._new_parser()
             self.read_on()
             self._idle.put(self)
         else:
@@ -111,6 +122,10 @@ class _Connection(Http1Connection):
             self.transport.abort()
 
     def connection_lost(self, error: Exception | None) -> None:
+        with suppress(OSError):
+            while self._spare and error and (data := self._spare.recv(PIECE, socket.MSG_DONTWAIT)):
+                self.data_received(data)
+        self._close_spare()
         if self.reading and self._until_close and not error:
             self.reading.put(self._take_end())
         elif self.reading and not self.tunnel:
@@ -154,6 +169,16 @@ class _Connection(Http1Connection):
     def on_message_complete(self) -> None:
         if self.reading and not self._interim and self._parser.get_status_code() != 101:
             self.reading.put(self._take_end())
+
+    def _close_spare(self) -> None:
+        if self._spare:
+            self._spare.close()
+            self._spare = None
+
+    def _new_parser(self) -> None:
+        """Small servers end their lines with LF alone. No client sees that, as each head is written anew."""
+        self._parser = HttpResponseParser(self)
+        self._parser.set_dangerous_leniencies(lenient_optional_cr_before_lf=True, lenient_spaces_after_chunk_size=True)
 
     def _upgrade(self, rest: bytes) -> None:
         self.tunnel = True

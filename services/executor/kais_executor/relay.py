@@ -140,10 +140,10 @@ class Relay:
             self._begin(timer)
             caller.send(head._replace(timing=self.timing(monotonic())))
             return await self._pass_body(call, await call.receive())
-        # Until its first byte, an answer can still give way to an error or a retry, and so its head is kept back. But
-        # a gRPC client may wait for the head before it goes on sending.
-        if early := request.kind == KIND_CALL and request.open and not head.status:
-            caller.send(head)
+        # An HTTP answer's head is kept back until its first byte, so that it can still give way to an error. A gRPC
+        # call's status comes last, and its client may be waiting for the head.
+        if early := request.kind == KIND_CALL and not (call.inbox or call.end):
+            caller.send(head._replace(timing=self.timing(monotonic()), early=True))
         first = await call.receive()
         if type(first) is End and not (first.complete and first.status not in GRPC_TIMEOUTS):
             if first.complete and not early:

@@ -15,7 +15,6 @@ from kais.v1.dispatcher_pb2 import SubmitRequest
 from kais.v1.dispatcher_pb2_grpc import DispatcherServiceStub
 
 RECEIPT_SECONDS = 3.0  # after the deadline
-STREAM = "kais-stream"  # only the synthetic service reads it
 
 
 class AsyncClient:
@@ -82,7 +81,7 @@ class AsyncClient:
         """
         asks = {receipt.RECEIPT: receipt.TIMINGS, receipt.DEADLINE: f"{deadline:.6f}s", receipt.WORK: f"{work:.9g}"}
         if stream is not None:
-            asks[STREAM] = f"{stream:.9g}"
+            asks[receipt.STREAM] = f"{stream:.9g}"
         whole_call = deadline + stream_within + RECEIPT_SECONDS
         try:
             answer = await self.submit(service, payload, deadline=whole_call, path=path, metadata=asks)

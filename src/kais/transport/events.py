@@ -49,6 +49,7 @@ class AnswerHead(NamedTuple):
     streamed: bool = False
     replica: str = ""
     timing: Timing | None = None
+    early: bool = False
 
 
 class End(NamedTuple):

@@ -95,11 +95,13 @@ def write_event(frame: pb.Frame, event: Event) -> None:
             request.timeout = event.timeout
     elif type(event) is AnswerHead:
         answer = frame.answer
-        answer.status, answer.reason, answer.headers, length, answer.streamed, answer.replica, timing = event
+        answer.status, answer.reason, answer.headers, length, answer.streamed, answer.replica, timing, early = event
         if length is not None:
             answer.length = length
         if timing:
             _write_timing(answer.timing, timing)
+        if early:
+            answer.early = True
     elif type(event) is End:
         end = frame.end
         end.ending, end.detail, end.trailers, end.status, timing, end.dropped = event  # type: ignore[assignment]
@@ -124,9 +126,8 @@ def _events(frame: pb.Frame) -> list[Event]:
     if frame.HasField("answer"):
         head = frame.answer
         length = head.length if head.HasField("length") else None
-        events.append(
-            AnswerHead(head.status, head.reason, head.headers, length, head.streamed, head.replica, _timing(head))
-        )
+        rest = head.streamed, head.replica, _timing(head), head.early
+        events.append(AnswerHead(head.status, head.reason, head.headers, length, *rest))
     if data := frame.data:
         events.append(data)
     if frame.HasField("end"):

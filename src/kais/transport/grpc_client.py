@@ -4,13 +4,14 @@ import asyncio
 import ssl
 
 from kais.transport.events import AnswerHead, End, lost
-from kais.transport.grpc_wire import CONTENT_TYPE
+from kais.transport.grpc_wire import with_type
 from kais.transport.headers import Fields, metadata
 from kais.transport.http2 import Http2Connection, Http2Stream
+from kais.transport.options import MOST_METADATA
 from kais.transport.sockets import connect
-from kais.v1.executor_pb2 import ENDING_REFUSED
+from kais.v1.executor_pb2 import ENDING_MALFORMED, ENDING_REFUSED
 
-UNAVAILABLE = b"14"
+STOPPED = b"grpc-message: Cancelling all calls\r\n"  # what gRPC's own C core says, in place of the service
 
 
 async def connect_http2(address: str, tls: ssl.SSLContext | None = None, name: str | None = None) -> Http2Connection:
@@ -35,17 +36,19 @@ class ClientCall(Http2Stream):
         self._answered = False
         scheme = b"https" if connection.secure else b"http"
         line = (b":method", b"POST"), (b":scheme", scheme), (b":path", method), (b":authority", address.encode())
-        self.send_fields([*line, (b"te", b"trailers"), (b"content-type", CONTENT_TYPE), *fields])
+        self.send_fields([*line, (b"te", b"trailers"), *with_type(fields)])
 
     def on_fields(self, fields: Fields, last: bool) -> None:
-        block, special = metadata(fields)
+        block, special = metadata(each for each in fields if not (last and each[0] == b"content-type"))
+        if len(block) > MOST_METADATA:
+            self.put(End(ENDING_MALFORMED, f"its metadata is over the limit of {MOST_METADATA} bytes"))
         if not self._answered:
             self._answered = True
             if special.get(b":status") != b"200":
                 self.put(lost("its replica did not answer in gRPC"))
             self.put(AnswerHead(0, headers=b"" if last else block))
         if last and (code := special.get(b"grpc-status", b"")).isdigit() and len(code) < 3:
-            stopped = code == UNAVAILABLE and self.connection.retiring  # by gRPC itself, and not by the service
+            stopped = self.connection.retiring and block == STOPPED
             self.put(lost("its replica broke off") if stopped else End(trailers=block, status=int(code)))
 
     def on_end(self) -> None:

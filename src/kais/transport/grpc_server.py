@@ -8,13 +8,14 @@ from grpc import StatusCode
 from h2.errors import ErrorCodes
 
 from kais.transport.events import End, pieces_of
-from kais.transport.grpc_wire import CONTENT_TYPE, prefix, status_fields
+from kais.transport.grpc_wire import CONTENT_TYPE, prefix, status_fields, with_type
 from kais.transport.headers import Fields, as_block, as_fields, metadata
 from kais.transport.http2 import Http2Connection, Http2Stream
+from kais.transport.options import MOST_METADATA
 from kais.transport.ports import Port
 
 GREETING_SECONDS = 30.0
-HEAD: Fields = [(b":status", b"200"), (b"content-type", CONTENT_TYPE)]
+OK = (b":status", b"200")
 
 
 class ServerCall(Http2Stream):
@@ -31,7 +32,7 @@ class ServerCall(Http2Stream):
 
     def begin(self, headers: bytes = b"") -> None:
         self.began = True
-        self.send_fields([*HEAD, *as_fields(headers)])
+        self.send_fields([OK, *with_type(as_fields(headers))])
 
     async def send_message(self, message: bytes) -> None:
         if not self.began:
@@ -55,7 +56,7 @@ class ServerCall(Http2Stream):
             self.task = None
 
     def _send_end(self, end: End) -> None:
-        self.send_fields([*(() if self.began else HEAD), *as_fields(end.trailers)], last=True)
+        self.send_fields([*(() if self.began else (OK, *with_type([]))), *as_fields(end.trailers)], last=True)
 
     def _reset_code(self) -> ErrorCodes:
         return ErrorCodes.NO_ERROR if self.finished else ErrorCodes.CANCEL
@@ -88,10 +89,12 @@ class ServerConnection(Http2Connection):
 
     async def _serve(self, call: ServerCall) -> None:
         try:
-            if call.special.get(b"content-type", b"").startswith(CONTENT_TYPE):
-                await self._handle(call)
-            else:
+            if not call.special.get(b"content-type", b"").startswith(CONTENT_TYPE):
                 call.send_fields([(b":status", b"415")], last=True)
+            elif len(call.headers) + sum(map(len, call.special.values())) > MOST_METADATA:
+                call.finish(StatusCode.RESOURCE_EXHAUSTED, f"its metadata is over the limit of {MOST_METADATA} bytes")
+            else:
+                await self._handle(call)
         finally:
             call.task = None
             call.close()

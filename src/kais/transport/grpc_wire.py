@@ -21,6 +21,11 @@ class MessageError(Exception):
     """A body does not hold what was expected. Its text says how."""
 
 
+def with_type(fields: Fields) -> Fields:
+    """Metadata holds a content type only where that names a codec, as in application/grpc+json."""
+    return fields if b"content-type" in dict(fields) else [(b"content-type", CONTENT_TYPE), *fields]
+
+
 def read_timeout(value: bytes) -> float:
     if not (match := _TIMEOUT.fullmatch(value)):
         raise MessageError("its grpc-timeout is malformed")

@@ -24,10 +24,11 @@ _REPLACED = frozenset({*_OURS, *_HOP_BY_HOP, *FORWARDING, b"host", b"content-len
 _NOTED = frozenset({b"content-type", b"location", b"set-cookie", b"date", b"via", b"grpc-encoding"})
 _SPECIAL = _REPLACED | _NOTED
 _GRPC_REPLACED = _REPLACED | {b"content-type", b"grpc-timeout", b"grpc-status"}
+_CODEC = b"application/grpc+"
 _PLAIN_CONNECTION = (b"", b"keep-alive", b"close")
 _METADATA = re.compile(rb"[0-9a-z_.-]+: [ -~]*")
 _CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
-_ONLY_GRPC = re.compile(rb"(?m)^grpc-(?:encoding|accept-encoding|message): .*\n")
+_ONLY_GRPC = re.compile(rb"(?m)^(?:grpc-(?:encoding|accept-encoding|message)|content-type): .*\n")
 
 
 def end_to_end(fields: Fields) -> tuple[bytes, dict[bytes, bytes]]:
@@ -55,7 +56,7 @@ def metadata(fields: Iterable[tuple[bytes, bytes]]) -> tuple[bytes, dict[bytes, 
     passed = []
     special: dict[bytes, bytes] = {}
     for name, value in fields:
-        if name in _GRPC_REPLACED or name[:1] == b":":
+        if (name in _GRPC_REPLACED and not (name == b"content-type" and value.startswith(_CODEC))) or name[:1] == b":":
             if not _CONTROL.search(value):
                 special[name] = special[name] + b", " + value if name in special else value
         elif _METADATA.fullmatch(line := name + b": " + value) and b":" not in name:

@@ -34,7 +34,7 @@ class Http2Protocol(H2Connection):
         unchecked = {f"{step}_{way}_headers": False for step in _STEPS for way in ("inbound", "outbound")}
         super().__init__(H2Configuration(client, None, **unchecked))  # type: ignore[arg-type]
         self.encoder = _Encoder()
-        self.decoder.max_header_list_size = MOST_METADATA
+        self.decoder.max_header_list_size = 16 * MOST_METADATA  # past this, all calls on the connection fail
         self.local_settings.max_concurrent_streams = MOST_STREAMS
         self.local_settings.enable_push = 0
         self.local_settings.max_frame_size = self.max_inbound_frame_size = PIECE

@@ -85,20 +85,21 @@ class LinkStream(MultiplexedStream):
 
     def fill(self, frame: pb.Frame) -> int:
         """Put what it can send now in a frame, and give the bytes that this took."""
-        outbox, size = self.outbox, 0
+        outbox, size = self.outbox, 64  # about what its numbers take
         self.known = True
         if self._owed:
             frame.credit, self._owed = self._owed, 0
-        if outbox and type(head := outbox[0]) is not bytes and type(head) is not End:
+        if outbox and type(outbox[0]) not in (bytes, End):
             write_event(frame, outbox.popleft())
-            size = len(head.headers)  # type: ignore[union-attr]
+            size += frame.ByteSize()
         if self.unsent and (piece := self._next_piece(min(self.credit, PIECE))):
             frame.data = piece
             self.credit -= len(piece)
             self.unsent -= len(piece)
             size += len(piece)
-        if outbox and type(outbox[0]) is End:
+        if outbox and type(end := outbox[0]) is End:
             write_event(frame, outbox.popleft())
+            size += len(end.trailers) + len(end.detail)
             if self._link.answers:
                 self._link.forget(self, cancel=False)
                 self.closed = True

@@ -12,7 +12,7 @@ TARGET = "kais-target"
 REQUEST_ID = "kais-request-id"
 CAUSE = "kais-cause"  # on an error that is ours, and not the service's
 STATUS = "kais-status"  # an HTTP service's status, when its error comes back over gRPC
-WORK = "kais-work"  # only the synthetic service reads it
+WORK, STREAM = "kais-work", "kais-stream"  # only the synthetic service reads them
 RECEIPT = "kais-receipt"  # asked for with TIMINGS or EXPLAIN, and given as JSON
 TIMINGS, EXPLAIN = "timings", "explain"
 

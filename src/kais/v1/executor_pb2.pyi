@@ -301,6 +301,7 @@ class AnswerHead(_message.Message):
     STREAMED_FIELD_NUMBER: _builtins.int
     REPLICA_FIELD_NUMBER: _builtins.int
     TIMING_FIELD_NUMBER: _builtins.int
+    EARLY_FIELD_NUMBER: _builtins.int
     status: _builtins.int
     """An HTTP service's status, or 0 for a gRPC service, whose status comes at the end."""
     reason: _builtins.bytes
@@ -310,9 +311,11 @@ class AnswerHead(_message.Message):
     streamed: _builtins.bool
     replica: _builtins.str
     """The replica's address, where the answer has a Location that may name it."""
+    early: _builtins.bool
+    """Its first byte has yet to come. Only a gRPC call's head is sent before that."""
     @_builtins.property
     def timing(self) -> Global___Timing:
-        """Given once a streamed answer has begun. Its head waits for that, unless its client is still sending a gRPC call."""
+        """Given for a streamed answer."""
 
     def __init__(
         self,
@@ -324,10 +327,11 @@ class AnswerHead(_message.Message):
         streamed: _builtins.bool = ...,
         replica: _builtins.str = ...,
         timing: Global___Timing | None = ...,
+        early: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_length", b"_length", "length", b"length", "timing", b"timing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_length", b"_length", "headers", b"headers", "length", b"length", "reason", b"reason", "replica", b"replica", "status", b"status", "streamed", b"streamed", "timing", b"timing"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_length", b"_length", "early", b"early", "headers", b"headers", "length", b"length", "reason", b"reason", "replica", b"replica", "status", b"status", "streamed", b"streamed", "timing", b"timing"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__length: _TypeAlias = _typing.Literal["length"]  # noqa: Y015
     _WhichOneofArgType__length: _TypeAlias = _typing.Literal["_length", b"_length"]  # noqa: Y015

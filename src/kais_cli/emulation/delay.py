@@ -4,10 +4,9 @@ import asyncio
 from collections import deque
 from time import monotonic
 
-from kais.runtime.budget import Lease
+from kais.runtime.budget import FIRST_WINDOW, Lease
 from kais.runtime.notifier import Notifier
 from kais.transport.events import AnswerHead, End, Event
-from kais.transport.streams import LARGEST_WINDOW
 from kais_cli.emulation.link import EmulatedLink
 from kais_executor.relay import Caller
 
@@ -27,7 +26,7 @@ class DelayedCaller:
 
     @property
     def unsent(self) -> int:
-        return max(self._outgoing.size - LARGEST_WINDOW, 0) + self._caller.unsent
+        return self._outgoing.size + self._caller.unsent
 
     async def receive(self) -> Event:
         return await (self._incoming.take() if self._open else self._caller.receive())
@@ -38,7 +37,7 @@ class DelayedCaller:
     def slide(self, window: int, lease: Lease) -> None:
         self._caller.slide(window, lease)
         self._open = True
-        self._tasks.append(asyncio.create_task(self._carry_in()))
+        self._tasks.append(asyncio.create_task(self._carry_in(window, lease)))
 
     def send(self, event: Event) -> None:
         if type(event) is End and not self._began:  # there is no answer to carry
@@ -56,7 +55,7 @@ class DelayedCaller:
         """Nothing is written before its delay is over."""
 
     async def drain(self) -> None:
-        await self._outgoing.below(LARGEST_WINDOW)
+        await self._outgoing.below(FIRST_WINDOW)
         await self._caller.drain()
 
     def discard_unsent(self) -> None:
@@ -72,13 +71,13 @@ class DelayedCaller:
         while self._tasks:
             self._tasks.pop().cancel()
 
-    async def _carry_in(self) -> None:
+    async def _carry_in(self, window: int, lease: Lease) -> None:
         while True:
             event = await self._caller.receive()
             self._incoming.put(event, self._link.carry(len(event) if type(event) is bytes else 0, monotonic()))
             if type(event) is End:
                 return
-            await self._incoming.below(LARGEST_WINDOW)
+            await self._incoming.below(window + lease.size)
 
     async def _carry_out(self) -> None:
         while type(event := await self._outgoing.take()) is not End:

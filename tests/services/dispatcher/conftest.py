@@ -1,6 +1,11 @@
 import pytest
+import uvloop
 
 from tests.rig import TIMEOUT, Rig, cluster
+
+
+def pytest_asyncio_loop_factories(config, item):
+    return {"uvloop": uvloop.new_event_loop}
 
 
 @pytest.fixture

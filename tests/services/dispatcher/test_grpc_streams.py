@@ -10,9 +10,12 @@ from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import HealthStub
 
 from kais.transport.events import AnswerHead, RequestHead
+from kais.transport.grpc_wire import with_type
+from kais.transport.headers import as_fields, metadata
 from kais.v1.executor_pb2 import KIND_CALL
+from kais_dispatcher.listeners.grpc import SUBMIT
 from kais_executor.grpc_replicas import GrpcReplicas
-from tests.rig import cluster, free_port, service, until
+from tests.rig import cluster, free_port, refusal_of, service, until
 
 LIMIT = 200_000
 
@@ -40,6 +43,10 @@ class Bytes:
             async for message in messages:
                 if message.startswith(b"fail "):
                     await context.abort(StatusCode[message[5:].decode()], "as asked")
+                if message == b"wait":
+                    await asyncio.Event().wait()
+                if message == b"ramble":
+                    await context.abort(StatusCode.INTERNAL, "a" * 70_000)
                 yield bytes(int(message[6:])) if message.startswith(b"zeros ") else message
         finally:
             self.open -= 1
@@ -86,13 +93,8 @@ async def test_a_client_may_wait_for_the_head_and_the_limit_is_for_one_message(t
 @pytest.mark.parametrize("first", [True, False])
 async def test_a_message_over_the_limit_is_too_large_and_no_fault_of_the_replica(through, compression, message, first):
     rig = await through(compression=compression)
-    call = rig.call(iter([message] if first else [b"x", message]), compression=compression)
-    with pytest.raises(grpc.aio.AioRpcError) as caught:
-        [reply async for reply in call]
-    assert (caught.value.code(), caught.value.trailing_metadata()["kais-cause"]) == (
-        StatusCode.RESOURCE_EXHAUSTED,
-        "too_large",
-    )
+    refusal = await refusal_of(rig.grpc, "/a.B/C", [message] if first else [b"x", message], compression=compression)
+    assert refusal == (StatusCode.RESOURCE_EXHAUSTED, "too_large")
     assert not rig.dispatcher._outliers._breakers
 
 
@@ -122,7 +124,7 @@ async def test_an_upload_that_is_slower_than_its_deadline_is_late(through):
 
 async def test_kais_deadline_is_for_the_first_message_and_the_calls_own_for_all_of_it(through):
     rig = await through()
-    assert await ending(rig.call(metadata=[("kais-deadline", "300ms")])) == (StatusCode.DEADLINE_EXCEEDED, "late")
+    assert (await ending(rig.call(metadata=[("kais-deadline", "300ms")])))[0] == StatusCode.DEADLINE_EXCEEDED
     call = rig.call(timeout=3.0, metadata=[("kais-deadline", "1s")])
     assert await echoed(call) == b"x"
     await asyncio.sleep(1.1)
@@ -135,7 +137,7 @@ async def test_kais_deadline_is_for_the_first_message_and_the_calls_own_for_all_
 @pytest.mark.parametrize(("code", "outcome"), [("UNAUTHENTICATED", "on_time"), ("RESOURCE_EXHAUSTED", "failed")])
 async def test_the_equal_of_a_4xx_is_an_answer(through, code, outcome):
     rig = await through()
-    assert await ending(rig.call(iter([f"fail {code}".encode()]))) == (StatusCode[code], None)
+    assert await refusal_of(rig.grpc, "/a.B/C", [f"fail {code}".encode()]) == (StatusCode[code], None)
     assert rig.counted()[outcome] == 1
 
 
@@ -168,8 +170,8 @@ async def test_a_replica_that_stops_gracefully_finishes_its_calls(through):
     replicas = rig.executors["node-1"]._runner._grpc._connections
     await until(lambda: replicas[rig.server.address][0].retiring)
     assert await echoed(call) == b"x"
-    await call.done_writing()
-    assert await call.code() == StatusCode.OK
+    await call.write(b"fail UNAVAILABLE")
+    assert await ending(call) == (StatusCode.UNAVAILABLE, None)
     await stopping
 
 
@@ -200,3 +202,55 @@ async def test_a_watch_of_the_listeners_health_sees_it_stop(through):
     with pytest.raises(grpc.aio.AioRpcError, match="UNAVAILABLE"):
         while await watch.read():
             pass
+
+
+@pytest.mark.parametrize(("messages", "outcome"), [(1, "failed"), (2, "on_time")])
+async def test_an_error_that_follows_one_message_is_a_failure_and_one_that_follows_a_stream_is_not(
+    through, messages, outcome
+):
+    rig = await through()
+    assert await refusal_of(rig.grpc, "/a.B/C", [*[b"x"] * messages, b"fail INTERNAL"]) == (StatusCode.INTERNAL, None)
+    assert (rig.counted()[outcome], rig.learned().samples) == (1, messages - 1)
+
+
+async def test_too_much_metadata_fails_its_own_call_and_no_other(through):
+    rig = await through()
+    bystander = rig.call()
+    assert await echoed(bystander) == b"x"
+    assert await refusal_of(rig.grpc, "/a.B/C", [b"ramble"]) == (StatusCode.INTERNAL, "bad_answer")
+    assert (await ending(rig.call(metadata=[("big", "a" * 70_000)])))[0] == StatusCode.RESOURCE_EXHAUSTED
+    assert await echoed(bystander) == b"x"
+
+
+async def test_submits_that_stall_take_only_their_own_services_room(start):
+    rig, replicas = await start(cluster(service(), service("slow"))), GrpcReplicas()
+    await rig.replica("node-1")
+    head = RequestHead("", "", KIND_CALL, b"", SUBMIT, b"", b"", 0, True, None, 0.0, None, 0.0, 0.0)
+    start_of_one = b"\0" + (64_000_000).to_bytes(4) + b"\x0a\x04slow"
+    calls = [await replicas.call(rig.grpc, head, [start_of_one], None, 0.0) for _ in range(3)]
+    await until(lambda: calls[-1].end)
+    assert [call.end and call.end.status for call in calls] == [None, None, StatusCode.RESOURCE_EXHAUSTED.value[0]]
+    assert len((await rig.client.submit("echo", bytes(5_000_000))).payload) == 5_000_000
+    replicas.keep_only(())
+    for call in calls:
+        call.close()
+
+
+async def test_a_head_request_to_a_grpc_service_gets_no_body(through):
+    rig = await through()
+    asked = b"HEAD /echo/a.B/C HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Length: 2\r\n\r\nhi"
+    assert (await rig.raw(asked)).endswith(b"\r\n\r\n")
+
+
+async def test_a_head_is_passed_on_before_the_first_message_and_is_no_first_byte(through):
+    rig = await through()
+    call = rig.channel.unary_stream("/a.B/C")(b"wait", metadata=[("kais-deadline", "2s")])
+    assert (await call.initial_metadata())["early"] == "yes"
+    assert (await ending(call))[0] == StatusCode.DEADLINE_EXCEEDED
+    await until(lambda: rig.counted() == {"late": 1, "late_running": 1})
+
+
+def test_a_content_type_is_metadata_only_where_it_names_a_codec():
+    for given in b"application/grpc", b"application/grpc+json":
+        block, special = metadata([(b"content-type", given), (b"a", b"b\r\nforged: c"), (b"d: e", b"f")])
+        assert with_type(as_fields(block)) == [(b"content-type", given)] == list(special.items())

@@ -94,6 +94,16 @@ async def test_a_foreign_servers_answers_equal_its_direct_ones(start, foreign_se
     assert statuses >= {200, 301, 404}
 
 
+async def test_a_server_that_answers_an_upload_early_and_hangs_up_is_heard(start, foreign_server):
+    rig = await start()
+    await rig.place("node-1", "echo", foreign_server)
+    for _ in range(5):
+        status, _, headers, _ = await asyncio.to_thread(
+            fetch, rig.dispatcher.http.address, "PUT", "/echo/a", {}, bytes(9_000_000)
+        )
+        assert status in (413, 501) and "kais-cause" not in dict(headers)
+
+
 async def test_the_replica_gets_the_request_less_its_prefix_and_hop_by_hop_headers(start):
     rig = await start()
     replica, body = await rig.replica("node-1"), gzip.compress(b"\xff" * 100)

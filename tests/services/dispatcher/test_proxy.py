@@ -57,6 +57,7 @@ async def test_forwarding_headers_are_believed_only_from_a_trusted_proxy(start):
         ("Location: http://10.0.0.5:9000/a", "Location: https://edge:8081/shop/a"),
         ("Set-Cookie: a=1; Path=/; Secure", "Set-Cookie: a=1; Path=/shop/; Secure"),
         ("Set-Cookie: path=/x;path=/cart", "Set-Cookie: path=/x;path=/shop/cart"),
+        ("Set-Cookie: __Host-a=1; Path=/; Secure",) * 2,
         *((same, same) for same in ("Location: /shop", "Location: /shop/a", "Location: /shop?a", "Location: next/")),
         *((same, same) for same in ("Location: https://login.example/a", "Location: http://edge:7/a", "Location: ")),
         *((same, same) for same in ("Location: mailto:a@b", "Set-Cookie: a=/; Path=/shop", "X-Location: /a")),
@@ -157,6 +158,19 @@ async def test_pipelined_requests_are_answered_in_order_and_an_offer_of_h2c_is_d
     assert not any("Upgrade" in seen.headers or "HTTP2-Settings" in seen.headers for seen in replica.seen)
 
 
+async def test_a_connection_is_not_read_far_ahead_of_the_request_that_is_being_served(start):
+    rig = await start()
+    replica = await rig.replica("node-1")
+    reader, writer = await rig.connect()
+    writer.write((b"POST /echo/ HTTP/1.1\r\nHost: a\r\nContent-Length: 60000\r\n\r\n" + bytes(60_000)) * 100)
+    for _ in range(50):
+        await reader.readuntil(b"HTTP/1.1 200 OK")
+        await reader.readexactly(60_000)
+        [connection] = rig.dispatcher.http._connections
+        assert len(connection._requests) <= 10
+    assert len(replica.seen) >= 50
+
+
 async def test_a_body_that_was_not_read_never_passes_for_a_request(start):
     rig = await start()
     replica = await rig.replica("node-1")
@@ -189,6 +203,7 @@ async def test_trailers_pass_both_ways(start):
         (OK.replace(b"OK\r\n", b"OK\r\n" + b"".join(b"H%d: v\r\n" % n for n in range(140))), 200, b"H139: v\r\n"),
         (OK.replace(b"OK\r\n", b"OK\r\nName: M\xfcller\r\n"), 200, b"Name: M\xfcller\r\n"),
         (b"HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n" + OK, 200, b"\r\n\r\nok"),
+        (OK.replace(b"\r", b""), 200, b"\r\n\r\nok"),
         (b"HTTP/1.0 200 OK\r\n\r\nuntil it closes", 200, b"Content-Length: 15\r\n"),
         (OK + b"HTTP/1.1 500 Another\r\n\r\n", 200, b"\r\n\r\nok"),
         (OK.replace(b"OK\r\n", b"OK\r\nA: " + b"b" * 200_000 + b"\r\n"), 502, b"over the limit"),

@@ -71,8 +71,8 @@ async def test_a_node_cannot_move_replicas_run_requests_report_for_another_or_po
     calls = {
         "SetReplicas": pb.SetReplicasRequest(),
         "DrainReplica": pb.DrainReplicaRequest(),
-        "Link": iter([pb.Batch()]),
-        "Execute": iter([pb.ExecuteRequest()]),
+        "Link": iter(()),
+        "Execute": iter(()),
     }
     for method, request in calls.items():
         assert await status_of(open_channel(address, node, Tier.NODE), method, request) == StatusCode.PERMISSION_DENIED

@@ -9,6 +9,7 @@ import aiohttp
 import pytest
 from aiohttp import web
 
+from kais.client import RequestError
 from kais.cluster.model import Link, Network
 from kais.transport.receipt import Receipt
 from tests.rig import TIMEOUT, cluster, service, until
@@ -98,6 +99,16 @@ async def test_the_first_byte_and_the_time_held_are_measured_apart(start):
 
     early = Receipt.from_json((await begun(rig, say, **{"Kais-Receipt": "timings"})).headers["Kais-Receipt"])
     assert (early.outcome, early.held, early.answered) == ("on_time", None, None) and early.started < early.first_byte
+
+
+async def test_a_submit_that_has_had_none_of_its_stream_by_its_own_deadline_is_late(start):
+    rig = await start()
+    script, say = dictating()
+    await rig.wired("node-1", script)
+    say(b"a")
+    with pytest.raises(RequestError, match="DEADLINE_EXCEEDED"):
+        await rig.client.submit("echo", deadline=1.0)
+    await until(lambda: rig.counted() == {"late": 1, "late_running": 1})
 
 
 async def test_a_stream_is_tried_again_before_its_first_byte_and_never_after(start):

@@ -5,7 +5,7 @@ import pytest
 from grpc import StatusCode
 
 from kais.client import RequestError
-from tests.rig import cluster, service, until
+from tests.rig import cluster, refusal_of, service, until
 
 TRACEPARENT = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
 
@@ -106,8 +106,8 @@ async def test_only_a_grpc_client_and_a_grpc_service_can_stream_messages(rig):
     assert (await rig.client.submit("acme", b"1", path="/acme.v1.Acme/Count")).payload == b"1"
     assert (await rig.client.measure("acme", b"2", deadline=20, path="/acme.v1.Acme/Count")).cause == "streaming"
     assert (await rig.http.post("/acme/acme.v1.Acme/Count", data=b"2")).status == 501
-    to_http = rig.channel.stream_unary("/a.B/C")(iter([b"1", b"2"]), metadata=[("kais-service", "echo")])
-    assert (await failure(to_http)).code() == StatusCode.UNIMPLEMENTED
+    to_http = await refusal_of(rig.grpc, "/a.B/C", [b"1", b"2"], metadata=[("kais-service", "echo")])
+    assert to_http == (StatusCode.UNIMPLEMENTED, "streaming")
 
 
 async def test_cancellation_reaches_the_replica(rig):

@@ -60,6 +60,8 @@ def under_prefix(headers: bytes, origin: Origin, prefix: bytes, host: bytes, rep
     def rewritten(match: re.Match[bytes]) -> bytes:
         name, value = match.groups()
         if name.lower() == b"set-cookie":
+            if value[:7].lower() == b"__host-":  # a browser takes such a cookie only with the path /
+                return match[0]
             return name + b": " + _COOKIE_PATH.sub(lambda found: found[1] + prefixed(found[2]), value)
         authority, path = _groups(_URL, value)
         if authority is None:

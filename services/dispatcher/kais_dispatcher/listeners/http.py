@@ -8,7 +8,6 @@ from urllib.parse import unquote
 from kais.cluster.model import Service
 from kais.runtime.budget import FIRST_WINDOW, Lease
 from kais.runtime.context import Role
-from kais.transport import grpc_wire
 from kais.transport.events import End, append_piece
 from kais.transport.headers import DEADLINE, RECEIPT, TOKEN, as_metadata, words
 from kais.transport.ports import Port
@@ -19,12 +18,11 @@ from kais_dispatcher.listeners.forwarding import origin_of
 from kais_dispatcher.listeners.http_client import HttpClient
 from kais_dispatcher.listeners.http_connection import HttpConnection, HttpRequest
 from kais_dispatcher.listeners.ingress import Ingress, Serve
-from kais_dispatcher.request import Body, InboundRequest, Upload
+from kais_dispatcher.request import NO_BODY, Body, InboundRequest, Upload
 
 KEEP_IDLE = 75.0  # seconds, which is also all the time that a client has to send a head
 SWEEP_PERIOD = 1.0
 LONGEST_LINE = 16 * 2**10
-NO_BODY = Body()
 HOSTS_HINT = " If a page of a service links to this path, give that service a host name of its own, under `hosts`."
 _ABSOLUTE = re.compile(rb"https?://([^/?#@]+)(|[/?].*)", re.IGNORECASE)
 _HOST = re.compile(rb"[\w.~%!$&'()*+;=:\[\]-]*")
@@ -87,7 +85,7 @@ class HttpListener(Port):
         else:
             body = await self._read(request, service, deadline)
         if whole := service.protocol == "grpc":
-            headers, body = as_metadata(headers), Body([grpc_wire.prefix(body.size), *body.payload], body.size + 5)
+            headers, body = as_metadata(headers), body.as_message()
         wants = special.get(RECEIPT, b"").decode(errors="replace")
         return InboundRequest(
             ingress.new_id(),

@@ -36,7 +36,9 @@ class HttpClient:
     async def deliver(self, exchange: Exchange, answer: Answer) -> None:
         head, body, size, end = answer if answer.head.status else _from_grpc(answer)
         request = self._request
-        if not self._is_bodiless(head.status):
+        if self._is_bodiless(head.status):
+            body = ()
+        else:
             head = head._replace(length=None if end.trailers and request.version == b"1.1" else size)
         self.begin(exchange, head)
         for piece in body[:-1]:

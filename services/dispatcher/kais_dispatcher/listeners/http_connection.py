@@ -9,7 +9,7 @@ from httptools import HttpRequestParser
 
 from kais.transport.events import lost
 from kais.transport.headers import as_block, words
-from kais.transport.http1 import Http1Connection, Http1Stream, UnacceptableError
+from kais.transport.http1 import READ_AHEAD, Http1Connection, Http1Stream, UnacceptableError
 from kais.transport.ports import Port
 
 MOST_PIPELINED = 256  # requests that wait; the connection is closed after them
@@ -62,6 +62,10 @@ class HttpConnection(Http1Connection):
     def data_received(self, data: bytes) -> None:
         if not self._deaf:
             super().data_received(data)
+
+    def read_on(self) -> None:
+        if self._deaf or not self._requests:
+            super().read_on()
 
     def retire(self) -> None:
         self.retiring = True
@@ -159,7 +163,7 @@ class HttpConnection(Http1Connection):
             self._waiter = self.loop.create_future()
             await self._waiter
         request, self.idle_since = self._requests.popleft(), None
-        if self.paused and not self._requests and not request.unread:
+        if self.paused and request.unread <= READ_AHEAD:
             self.read_on()
         await self._handle(request)
         self.idle_since = monotonic()

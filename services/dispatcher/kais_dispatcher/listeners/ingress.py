@@ -20,7 +20,7 @@ from kais_dispatcher.request import InboundRequest
 
 LONGEST_QUOTE = 100  # characters of a client's text in a message
 PATH = re.compile(rb"/[^\x00-\x20\x7f]{0,16383}")
-UNNAMED = ""  # the service of a `Submit` that has not been read yet
+UNNAMED = ""  # the service of a `Submit`, until that is known
 
 Serve = Callable[[InboundRequest, Client], Awaitable[None]]
 
