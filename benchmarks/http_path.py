@@ -7,7 +7,6 @@ import argparse
 import json
 import re
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -17,6 +16,7 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.figures import Figures, print_table
 from benchmarks.processes import cpu_seconds, running
 from tests.live import eventually, get, live_cluster
 from tests.rig import free_port
@@ -75,7 +75,7 @@ def wrk(url: str, connections: int, seconds: int) -> tuple[float, float]:
     return float(re.findall(r"Requests/sec:\s+([\d.]+)", report)[0]), float(median) * MILLISECONDS[unit]
 
 
-def measure(folder: Path, seconds: int, rounds: int, policy: str) -> dict[str, dict[str, list[float]]]:
+def measure(folder: Path, seconds: int, rounds: int, policy: str) -> dict[str, Figures]:
     """The contenders take turns, so that whatever else the machine does falls on both alike."""
     (folder / "nginx.conf").write_text(NGINX.format(port="PORT", body=BODY))
     command = json.dumps(["sh", "-c", START_NGINX, _program("nginx"), str(folder), "{port}"])
@@ -87,7 +87,7 @@ def measure(folder: Path, seconds: int, rounds: int, policy: str) -> dict[str, d
             upstream = port
         ours = [psutil.Process(live.pid(*role)) for role in (("dispatcher", "eap-1"), ("executor", "node-1"))]
         contenders = {THEIRS: (f"http://127.0.0.1:{upstream}/", hops), OURS: (f"http://{live.http()}/web/", ours)}
-        figures: dict[str, dict[str, list[float]]] = {name: defaultdict(list) for name in contenders}
+        figures: dict[str, Figures] = {name: defaultdict(list) for name in contenders}
         for url, _ in contenders.values():
             eventually(lambda: get(url) == BODY)  # noqa: B023
             wrk(url, 32, 5)
@@ -113,13 +113,7 @@ def main() -> None:
     given, _ = parser.parse_args(), _program("wrk")
     with tempfile.TemporaryDirectory() as folder:
         rows = measure(Path(folder), given.seconds, given.rounds, given.policy)
-    rows[f"{OURS} ÷ {THEIRS}"] = {
-        column: [ours / theirs for ours, theirs in zip(values, rows[THEIRS][column], strict=True)]
-        for column, values in rows[OURS].items()
-    }
-    print(f"{'':26}" + "".join(f"{column:>14}" for column in rows[OURS]))
-    for name, figures in rows.items():
-        print(f"{name:26}" + "".join(f"{statistics.median(values):14.2f}" for values in figures.values()))
+    print_table(rows, [THEIRS])
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ unshare -rn sh -c 'ip link set lo up && python -m benchmarks.request_path --ray 
 import argparse
 import asyncio
 import json
-import operator
 import os
 import statistics
 import sys
@@ -25,6 +24,7 @@ import uvloop
 from google.protobuf.wrappers_pb2 import BytesValue
 
 from benchmarks import bare_grpc, ray_echo
+from benchmarks.figures import Figures, print_table
 from benchmarks.processes import cpu_seconds, running
 from kais.v1.dispatcher_pb2 import SubmitRequest
 from kais.v1.dispatcher_pb2_grpc import DispatcherServiceStub
@@ -53,7 +53,6 @@ eaps:
       - {{name: node-1, cpu: 2, memory: 2Gi, speed: 1, replicas: [echo]}}
 """
 
-Figures = dict[str, list[float]]  # by column, a value for each round
 Call = Callable[[bytes], Awaitable[object]]
 
 
@@ -169,15 +168,7 @@ def main() -> None:
     if given.ray and not ray_echo.is_isolated():
         parser.error("--ray needs a network namespace with nothing but loopback; see --help")
     rows = uvloop.run(measure(given.seconds, given.rounds, given.ray))
-    for ours in [name for name in rows if name.startswith("KaiS")]:
-        for theirs in [name for name in (BARE, RAY) if name in rows]:
-            rows[f"{ours} ÷ {theirs}"] = {
-                column: list(map(operator.truediv, values, rows[theirs][column]))
-                for column, values in rows[ours].items()
-            }
-    print(f"{'':38}" + "".join(f"{column:>14}" for column in rows[BARE]))
-    for name, figures in rows.items():
-        print(f"{name:38}" + "".join(f"{statistics.median(values):14.2f}" for values in figures.values()))
+    print_table(rows, [name for name in (BARE, RAY) if name in rows])
 
 
 if __name__ == "__main__":
