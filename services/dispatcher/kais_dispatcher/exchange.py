@@ -64,6 +64,9 @@ class Client(Protocol):
     def refuse(self, exchange: "Exchange | None", refusal: RefusedError) -> None:
         """Where the answer has begun, break it in a way that cannot be taken for its end."""
 
+    def hurry(self) -> None:
+        """Write now, and not at the end of this turn of the loop."""
+
     def delivered(self) -> int:
         """Give a count of bytes, which grows for as long as the client reads."""
 

@@ -99,6 +99,8 @@ class Exchanges:
                     await client.deliver(exchange, result)
                 else:
                     client.finish(exchange, result)
+                if len(self._open) == 1:
+                    client.hurry()
                 return
         except RefusedError as error:
             refusal = error

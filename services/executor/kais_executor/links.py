@@ -87,4 +87,6 @@ class _Peer:
         if not self.eap:
             raise FrameError("a request came before a greeting that could be accepted")
         self.asked[request.service] = monotonic()
-        stream.task = self._links.tasks.spawn(self._links.execute(self.eap, request, stream))
+        stream.task = self._links.tasks.adopt(
+            self.link.loop.create_task(self._links.execute(self.eap, request, stream))
+        )

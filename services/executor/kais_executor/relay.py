@@ -92,6 +92,8 @@ class Relay:
             return End(ENDING_REFUSED, "its replica accepts no connection")
         if small:
             self._payload = []
+        if self._job.replica and self._job.replica.running == 1:
+            call.hurry()
         try:
             call.slide(WINDOW, self._answer_room)
             if self._payload or (request.open and request.kind != KIND_UPGRADE):

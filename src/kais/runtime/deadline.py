@@ -30,7 +30,8 @@ class Deadline:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         task, self._task = self._task, None
-        self.move(math.inf)
+        if self._timer:
+            self.move(math.inf)
         if self.expired and task and not task.uncancel() and kind is asyncio.CancelledError:
             raise TimeoutError from None
 

@@ -23,7 +23,9 @@ class Tasks:
         return len(self._running)
 
     def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task:
-        task = asyncio.create_task(work)
+        return self.adopt(asyncio.create_task(work))
+
+    def adopt(self, task: asyncio.Task) -> asyncio.Task:
         self._running.add(task)
         task.add_done_callback(self._finished)
         return task

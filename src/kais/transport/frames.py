@@ -95,16 +95,18 @@ def write_event(frame: pb.Frame, event: Event) -> None:
             request.timeout = event.timeout
     elif type(event) is AnswerHead:
         answer = frame.answer
-        answer.status, answer.reason, answer.headers, length, answer.streamed, answer.replica, timing, early = event
+        answer.status, answer.reason, answer.headers, length, streamed, replica, timing, early = event
+        if streamed or replica or early:
+            answer.streamed, answer.replica, answer.early = streamed, replica, early
         if length is not None:
             answer.length = length
         if timing:
             _write_timing(answer.timing, timing)
-        if early:
-            answer.early = True
     elif type(event) is End:
         end = frame.end
-        end.ending, end.detail, end.trailers, end.status, timing, end.dropped = event  # type: ignore[assignment]
+        end.ending, detail, trailers, status, timing, dropped = event  # type: ignore[assignment]
+        if detail or trailers or status or dropped:
+            end.detail, end.trailers, end.status, end.dropped = detail, trailers, status, dropped
         if timing:
             _write_timing(end.timing, timing)
 
@@ -132,7 +134,8 @@ def _events(frame: pb.Frame) -> list[Event]:
         events.append(data)
     if frame.HasField("end"):
         end = frame.end
-        ending = end.ending if end.ending in _ENDINGS else pb.ENDING_LOST
+        if (ending := end.ending) not in _ENDINGS:
+            ending = pb.ENDING_LOST
         events.append(End(ending, end.detail, end.trailers, end.status, _timing(end), end.dropped))
     return events
 

@@ -3,7 +3,7 @@
 import math
 import re
 import zlib
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Sequence
 from urllib.parse import quote, unquote
 
 from kais.transport.headers import Fields, value_of
@@ -52,8 +52,10 @@ def prefix(size: int) -> bytes:
     return b"\0" + size.to_bytes(4)
 
 
-def messages_in(pieces: Iterable[bytes], limit: int, most: int) -> list[bytes]:
+def messages_in(pieces: Sequence[bytes], limit: int, most: int) -> list[bytes]:
     """Give up to `most` messages of a body, decompressed. One that inflates past `limit` is cut at a byte more."""
+    if pieces and pieces[0][:PREFIX] == prefix(max(sum(map(len, pieces)) - PREFIX, 0)):  # the usual case, in one copy
+        return [b"".join([pieces[0][PREFIX:], *pieces[1:]])]
     body, at = b"".join(pieces), 0
     messages: list[bytes] = []
     while at < len(body) and len(messages) < most:

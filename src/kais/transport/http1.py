@@ -38,6 +38,9 @@ class Http1Stream(Stream):
             return b"%x\r\n%b\r\n" % (len(event), event) if self.chunked and event else event
         return b"0\r\n%b\r\n" % event.trailers if self.chunked and type(event) is End else b""
 
+    def hurry(self) -> None:
+        self.connection.write(b"")
+
     async def drain(self) -> None:
         await self.connection.drain()
 

@@ -58,6 +58,9 @@ class Http2Stream(MultiplexedStream):
             self.send(piece)
         connection.flush()
 
+    def hurry(self) -> None:
+        self.connection.flush()
+
     def divert(self, consumer: Callable[[bytes], None]) -> None:
         """Give its data to `consumer` as that arrives, and not to whoever receives. A consumer must not send."""
         self._consumer, events = consumer, list(self.inbox)

@@ -10,13 +10,14 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
-from kais.transport.events import PIECE, End, Event, RequestHead, lost
+from kais.transport.events import PIECE, AnswerHead, End, Event, RequestHead, lost
 from kais.transport.frames import Frame, FrameError, Notice, read_frames, write_event, write_notice
 from kais.transport.streams import MultiplexedStream
 from kais.v1 import executor_pb2 as pb
 
 BATCH = PIECE  # bytes, after which the remaining frames wait for the next write
 SHARES = 3  # the writes over which a link's requests are spread, when all of them have something to send
+HEADS = (RequestHead, AnswerHead)
 
 
 class Wire(Protocol):
@@ -89,9 +90,11 @@ class LinkStream(MultiplexedStream):
         self.known = True
         if self._owed:
             frame.credit, self._owed = self._owed, 0
-        if outbox and type(outbox[0]) not in (bytes, End):
+        if outbox and isinstance(head := outbox[0], HEADS):
             write_event(frame, outbox.popleft())
-            size += frame.ByteSize()
+            size += len(head.headers) + (
+                len(head.path) + len(head.host) if isinstance(head, RequestHead) else len(head.reason)
+            )
         if self.unsent and (piece := self._next_piece(min(self.credit, PIECE))):
             frame.data = piece
             self.credit -= len(piece)

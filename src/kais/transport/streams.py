@@ -64,6 +64,10 @@ class Stream:
     def send(self, event: Event) -> None:
         raise NotImplementedError
 
+    def hurry(self) -> None:
+        """Write now, and not at the end of this turn of the loop, as other requests have little to gain from that."""
+        raise NotImplementedError
+
     async def drain(self) -> None:
         """Wait until what has been sent is on its way, or never will be."""
         raise NotImplementedError

@@ -52,6 +52,9 @@ class GrpcClient:
         trailers = _ours(exchange) + as_block([(CAUSE, refusal.cause.word.encode())])
         self._call.finish(refusal.cause.code, str(refusal), trailers)
 
+    def hurry(self) -> None:
+        self._call.hurry()
+
     def delivered(self) -> int:
         return self._call.sent
 

@@ -38,7 +38,7 @@ class HttpClient:
         request = self._request
         if self._is_bodiless(head.status):
             body = ()
-        else:
+        elif head.length != size or end.trailers:
             head = head._replace(length=None if end.trailers and request.version == b"1.1" else size)
         self.begin(exchange, head)
         for piece in body[:-1]:
@@ -86,6 +86,9 @@ class HttpClient:
         self._request.chunked = False
         self.begin(exchange, AnswerHead(status, _phrase(status), headers, len(body)))
         self._request.connection.write(self._head + (b"" if self._is_bodiless(status) else body))
+
+    def hurry(self) -> None:
+        self._request.hurry()
 
     def delivered(self) -> int:
         return self._request.connection.delivered()
