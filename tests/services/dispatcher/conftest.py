@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 import uvloop
 
@@ -5,7 +7,10 @@ from tests.rig import TIMEOUT, Rig, cluster
 
 
 def pytest_asyncio_loop_factories(config, item):
-    return {"uvloop": uvloop.new_event_loop}
+    """The services run on uvloop. It starts a program by forking, which is unsafe once a test has loaded JAX."""
+    return (
+        {"asyncio": asyncio.new_event_loop} if item.path.stem == "test_commands" else {"uvloop": uvloop.new_event_loop}
+    )
 
 
 @pytest.fixture

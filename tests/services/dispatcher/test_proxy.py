@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+from contextlib import suppress
 
 import pytest
 from aiohttp import web
@@ -239,8 +240,8 @@ async def test_a_reader_that_stalls_is_cut_off(start, monkeypatch):
     writer.write(b"GET /echo/ HTTP/1.1\r\nHost: a\r\n\r\n")
     await reader.readline()
     await until(lambda: not any(rig.dispatcher._budgets.used().values()))
-    with pytest.raises(ConnectionResetError):
-        await reader.read()
+    with suppress(ConnectionResetError):  # a loop may report a reset that follows unread data as an end
+        assert len(await reader.read()) < 30_000_000
 
 
 async def test_answers_wait_for_room_and_all_arrive(start, monkeypatch):
