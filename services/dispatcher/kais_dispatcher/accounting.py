@@ -18,7 +18,7 @@ from kais.state.cluster_state import ClusterState
 from kais.state.experience import ExperienceSender
 from kais.v1.state_pb2 import Demand
 from kais_dispatcher.arithmetic import Arithmetic
-from kais_dispatcher.attempt import Attempt
+from kais_dispatcher.attempt import NO_ATTEMPT, Attempt
 from kais_dispatcher.causes import Cause
 from kais_dispatcher.exchange import WORDS, Exchange
 from kais_dispatcher.request import InboundRequest
@@ -26,7 +26,6 @@ from kais_dispatcher.request import InboundRequest
 log = logging.getLogger(__name__)
 
 LEARNED = ("payload", "deadline", "samples", "run_time", "log_spread", "stream_time")
-NO_ATTEMPT = Attempt("", 0.0, 0.0, 0.0)
 
 
 @dataclass

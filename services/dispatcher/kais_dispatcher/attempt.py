@@ -42,3 +42,6 @@ class Attempt:
         if self.started is None:
             self.started = self.opened + max(now - self.opened - timing.now, 0.0) / 2 + timing.started
         self.ran, self.streamed = timing.answered - timing.started, timing.finished - timing.answered
+
+
+NO_ATTEMPT = Attempt("", 0.0, 0.0, 0.0)  # is read in place of the last one, where a request had none

@@ -11,7 +11,7 @@ from kais.runtime.deadline import Deadline
 from kais.transport.breaker import is_answer
 from kais.transport.events import AnswerHead, End
 from kais.transport.receipt import Candidate, Receipt
-from kais_dispatcher.attempt import Attempt
+from kais_dispatcher.attempt import NO_ATTEMPT, Attempt
 from kais_dispatcher.causes import RefusedError
 from kais_dispatcher.request import InboundRequest
 
@@ -156,7 +156,7 @@ class Exchange:
         return self.last.received if self.last and self.last.first_byte else 0
 
     def receipt(self) -> Receipt:
-        last = self.last or Attempt("", 0.0, 0.0, 0.0)
+        last = self.last or NO_ATTEMPT
         held = last.ran + last.streamed if last.started and last.over else None
         return Receipt(
             outcome=cast(Any, WORDS[self.outcome]),

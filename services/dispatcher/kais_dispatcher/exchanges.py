@@ -6,7 +6,7 @@ from collections import Counter
 from time import monotonic
 
 from kais.runtime.budget import FIRST_WINDOW, Budgets
-from kais.runtime.deadline import Deadline
+from kais.runtime.deadline import SWEEP_PERIOD, Deadline
 from kais.runtime.quota import Quota
 from kais.runtime.tasks import Tasks
 from kais.state.cluster_state import ClusterState
@@ -22,7 +22,6 @@ log = logging.getLogger(__name__)
 
 MOST_REQUESTS = 8192
 DRAIN_SECONDS = 25.0  # for whole answers
-SWEEP_PERIOD = 0.25
 DEADLINE_SLACK = 0.02  # seconds, and as a share of the deadline: gRPC rounds the time that it sends
 
 

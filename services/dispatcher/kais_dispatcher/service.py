@@ -6,12 +6,13 @@ from time import monotonic
 from kais.runtime import metrics
 from kais.runtime.budget import Budgets
 from kais.runtime.context import ServiceContext
+from kais.runtime.deadline import SWEEP_PERIOD
 from kais.runtime.tasks import Tasks
 from kais.state.cluster_state import ClusterState
 from kais.state.experience import ExperienceSender
 from kais.v1.state_pb2 import Demand
 from kais_dispatcher.accounting import Accounting
-from kais_dispatcher.exchanges import SWEEP_PERIOD, Exchanges
+from kais_dispatcher.exchanges import Exchanges
 from kais_dispatcher.forwarder import Forwarder
 from kais_dispatcher.listeners.grpc import GrpcListener
 from kais_dispatcher.listeners.http import HttpListener

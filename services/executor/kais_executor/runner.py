@@ -59,13 +59,13 @@ class Runner:
                         job.timer.move(now)
 
     async def execute(self, eap: str, request: RequestHead, caller: Caller) -> None:
-        if type(admitted := self.admit(eap, request)) is End:
+        if not isinstance(admitted := self.admit(eap, request), Job):
             caller.send(admitted)
             return
         try:
-            await self.run(admitted, request, caller)  # type: ignore[arg-type]
+            await self.run(admitted, request, caller)
         finally:
-            self.release(admitted)  # type: ignore[arg-type]
+            self.release(admitted)
 
     def admit(self, eap: str, request: RequestHead) -> Job | End:
         """Give a job, which counts in the load until it is released, or else the refusal."""

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from kais.runtime import metrics
 from kais.runtime.context import ServiceContext
+from kais.runtime.deadline import SWEEP_PERIOD
 from kais.security.tls import Tier
 from kais.state.reports import as_seen_by
 from kais.transport.events import RequestHead
@@ -25,7 +26,6 @@ from kais_executor.runner import Runner
 from kais_executor.server import ExecutorServer
 
 DRAIN_SECONDS = 25.0  # for whole answers
-SWEEP_PERIOD = 0.25
 CALLERS = {
     **dict.fromkeys(("Link", "Execute"), frozenset({Tier.EAP})),
     **dict.fromkeys(("SetReplicas", "DrainReplica"), frozenset({Tier.CLOUD})),

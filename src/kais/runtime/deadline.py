@@ -5,7 +5,8 @@ import math
 from time import monotonic
 from typing import Self
 
-NEAR = 0.6  # seconds; an owner calls `watch` more than twice as often
+SWEEP_PERIOD = 0.25  # seconds between an owner's calls of `watch`
+NEAR = 0.6  # seconds, which is over two of those
 
 
 class Deadline:
