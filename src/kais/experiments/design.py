@@ -24,7 +24,7 @@ class Size:
         return 2 * self.episodes
 
 
-FULL = Size("full", "paper", "large", 3, 400, 12, 10, 12, 2, 17)
+FULL = Size("full", "paper", "large", 5, 120, 12, 10, 12, 6, 10)
 QUICK = Size("quick", "paper", "large", 3, 3, 4, 1, 4, 1, 2)
 TINY = Size("tiny", "demo", "demo", 2, 1, 2, 1, 2, 1, 1)
 SIZES = {size.name: size for size in (FULL, QUICK, TINY)}

@@ -9,7 +9,7 @@ from kais.cluster.model import Cluster, Timing
 from kais.cluster.testbeds import testbed
 from kais.errors import InputError
 from kais.experiments.design import RAW, Conditions, Size
-from kais.traces.convert import convert
+from kais.traces.convert import FittedRecording
 from kais.traces.generate import generate
 from kais.traces.recordings import Recording
 from kais.traces.trace import Trace
@@ -26,7 +26,11 @@ class Workloads:
     def __init__(self, size: Size, recordings: Sequence[Recording]) -> None:
         self.size = size
         self._testbeds = {False: testbed(size.cluster), True: testbed(size.large)}
-        self._parts = [_cut(recording) for recording in recordings]
+        cuts = [_cut(recording) for recording in recordings]
+        self._parts = {
+            large: [[FittedRecording(part, cluster) for part in cut] for cut in cuts]
+            for large, cluster in self._testbeds.items()
+        }
 
     @property
     def frame(self) -> float:
@@ -39,13 +43,13 @@ class Workloads:
 
     def requests(self, conditions: Conditions, seconds: float, held_out: bool, seed: int, number: int) -> Trace:
         """`seconds` of each pattern in turn. They do not depend on the slot, the frame or H."""
-        cluster, parts = self._testbeds[conditions.large], []
+        cluster, recordings, parts = self._testbeds[conditions.large], self._parts[conditions.large], []
         rate = PACED_SHARE * len(cluster.eaps) / cluster.timing.slot if conditions.paced else None
         for turn, pattern in enumerate(conditions.patterns):
             draw = int(np.random.default_rng([seed, number, held_out, turn]).integers(2**31))
-            if pattern == RAW and self._parts:
-                recording = self._parts[(seed + number) % len(self._parts)][held_out]
-                part = convert(recording, cluster, LOAD, seconds, draw, rate).clip(0, seconds)
+            if pattern == RAW and recordings:
+                recording = recordings[(seed + number) % len(recordings)][held_out]
+                part = recording.looped(LOAD, seconds, draw, rate).clip(0, seconds)
             else:
                 part = generate(cluster, pattern, LOAD, seconds, draw, rate)
             parts.append((part.time + turn * seconds, part.eap, part.service, part.deadline, part.work))

@@ -22,6 +22,49 @@ _BATCH_RUN_TIME = 2.5  # where this is the median service's run time, batch jobs
 _JITTER = 0.05  # recordings in whole seconds put dozens of requests on one instant
 
 
+class FittedRecording:
+    """Holds a recording's columns, in the order of time and for one cluster. Many traces can be made from it."""
+
+    def __init__(self, recording: Recording, cluster: Cluster) -> None:
+        self.cluster, self.requests = cluster, sorted(recording.requests, key=lambda request: request.time)
+        self.time = np.array([request.time for request in self.requests])
+        self.service = _assign([request.kind for request in self.requests], list(cluster.service_index))
+        self._deadline, self._work = _sizes(recording, self.requests, cluster, self.service)
+        self._optional = _optional(self.requests)
+
+    def looped(
+        self, load: float, seconds: float | None, seed: int, rate: float | None, own_deadlines: bool = False
+    ) -> Trace:
+        """Every eAP plays it in a loop from its own random place, at the speed that gives `load` or `rate`."""
+        cluster, gaps = self.cluster, _gaps(self.time)
+        rng, budget, seconds = np.random.default_rng(seed), Budget.of(cluster, load, rate), length(cluster, seconds)
+        rates = budget.supply / budget.cost[self.service].mean()
+        check_count(rates.sum() * seconds)
+
+        plays = []
+        for eap in np.flatnonzero(rates):
+            first = int(rng.integers(len(gaps)))
+            loop = len(gaps) / rates[eap]
+            moments = np.r_[0, np.cumsum(np.roll(gaps, -first))[:-1]] / gaps.sum() * loop
+            loops, rest = divmod(seconds, loop)
+            lap, step = np.divmod(np.arange(int(loops) * len(gaps) + np.searchsorted(moments, rest)), len(gaps))
+            plays.append((lap * loop + moments[step], np.full(len(step), eap), (first + step) % len(gaps)))
+        time, eaps, rows = (np.concatenate(column) for column in zip(*plays, strict=True))
+        time += rng.uniform(0, min(_JITTER, median_high(run_times(cluster)) / 10), len(time))
+        return self.trace(rows, time, eaps, rng, own_deadlines)
+
+    def trace(self, rows: Indices, time: Floats, eaps: Indices, rng: np.random.Generator, own_deadlines: bool) -> Trace:
+        """Give these rows, at these times and eAPs. Deadlines and work are drawn where the recording has none."""
+        service, deadline, work = self.service[rows], self._deadline[rows], self._work[rows]
+        drawn_deadline, drawn_work = plain_sizes(self.cluster, service, rng)
+        if own_deadlines:
+            drawn_deadline = file_deadlines(self.cluster, service)
+        sizes = np.where(np.isnan(deadline), drawn_deadline, deadline), np.where(np.isnan(work), drawn_work, work)
+        in_order = rows[time.argsort(kind="stable")]
+        optional = {name: column[in_order] for name, column in self._optional.items()}
+        return replace(sorted_trace(time, eaps, service, *sizes), **optional)
+
+
 def convert(
     recording: Recording,
     cluster: Cluster,
@@ -31,45 +74,22 @@ def convert(
     rate: float | None = None,
     own_deadlines: bool = False,
 ) -> Trace:
-    """Every eAP plays the recording in a loop from its own random place, at the speed that gives `load` or `rate`."""
-    rng, budget, seconds = np.random.default_rng(seed), Budget.of(cluster, load, rate), length(cluster, seconds)
-    requests = sorted(recording.requests, key=lambda request: request.time)
-    service = _assign([request.kind for request in requests], [each.name for each in cluster.services])
-    gaps = _gaps(np.array([request.time for request in requests]))
-    rates = budget.supply / budget.cost[service].mean()
-    check_count(rates.sum() * seconds)
-
-    plays = []
-    for eap in np.flatnonzero(rates):
-        first = int(rng.integers(len(requests)))
-        loop = len(requests) / rates[eap]
-        moments = np.r_[0, np.cumsum(np.roll(gaps, -first))[:-1]] / gaps.sum() * loop
-        loops, rest = divmod(seconds, loop)
-        lap, step = np.divmod(np.arange(int(loops) * len(gaps) + np.searchsorted(moments, rest)), len(gaps))
-        plays.append((lap * loop + moments[step], np.full(len(step), eap), (first + step) % len(gaps)))
-    time, eaps, rows = (np.concatenate(column) for column in zip(*plays, strict=True))
-    time += rng.uniform(0, min(_JITTER, median_high(run_times(cluster)) / 10), len(time))
-    deadline, work = _sizes(recording, requests, cluster, service, rows, rng, own_deadlines)
-    return _with_optional(
-        sorted_trace(time, eaps, service[rows], deadline, work), requests, rows[time.argsort(kind="stable")]
-    )
+    """Play the recording in a loop at every eAP, at the speed that gives `load` or `rate`."""
+    return FittedRecording(recording, cluster).looped(load, seconds, seed, rate, own_deadlines)
 
 
 def as_recorded(
     recording: Recording, cluster: Cluster, seconds: float | None = None, seed: int = 0, own_deadlines: bool = False
 ) -> Trace:
     """Each request once, at its own time. Recorded sites become eAPs, which otherwise take turns for each service."""
-    requests = sorted(recording.requests, key=lambda request: request.time)
-    time = np.array([request.time for request in requests])
-    time -= time[0] if recording.start is None else recording.start
+    fitted = FittedRecording(recording, cluster)
+    time = fitted.time - (fitted.time[0] if recording.start is None else recording.start)
     if seconds is None and not time[-1] <= MAX_SECONDS:
         raise InputError(f"{recording.source}: lasts over the limit of {MAX_SECONDS:,} seconds; pass --seconds")
     rows = np.flatnonzero(time < (np.inf if seconds is None else length(cluster, seconds)))
-    service = _assign([request.kind for request in requests], [each.name for each in cluster.services])
-    sites = [request.site for request in requests]
-    eap = _assign(sites, list(cluster.eaps))[rows] if any(sites) else _turns(service)[rows] % len(cluster.eaps)
-    deadline, work = _sizes(recording, requests, cluster, service, rows, np.random.default_rng(seed), own_deadlines)
-    return _with_optional(sorted_trace(time[rows], eap, service[rows], deadline, work), requests, rows)
+    sites = [request.site for request in fitted.requests]
+    eaps = _assign(sites, list(cluster.eaps)) if any(sites) else _turns(fitted.service) % len(cluster.eaps)
+    return fitted.trace(rows, time[rows], eaps[rows], np.random.default_rng(seed), own_deadlines)
 
 
 def _assign(labels: list[str], names: list[str]) -> Indices:
@@ -86,13 +106,13 @@ def _turns(service: Indices) -> Indices:
     return turns + service
 
 
-def _with_optional(trace: Trace, requests: list[Request], rows: Indices) -> Trace:
-    columns: dict[str, Any] = {}
+def _optional(requests: list[Request]) -> dict[str, Any]:
+    columns = {}
     for name in OPTIONAL:
         values = [getattr(request, name) for request in requests]
         if any(value not in (None, "") for value in values):
-            columns[name] = np.array(values, object if name == "route" else float)[rows]
-    return replace(trace, **columns)
+            columns[name] = np.array(values, object if name == "route" else float)
+    return columns
 
 
 def _gaps(times: Floats) -> Floats:
@@ -102,16 +122,8 @@ def _gaps(times: Floats) -> Floats:
     return np.r_[np.minimum(gaps, max(LONGEST_GAP, 20 * usual)), usual]
 
 
-def _sizes(
-    recording: Recording,
-    requests: list[Request],
-    cluster: Cluster,
-    service: Indices,
-    rows: Indices,
-    rng: np.random.Generator,
-    own_deadlines: bool,
-) -> tuple[Floats, Floats]:
-    """Deadlines and work: the recording's where it has them, and drawn where it does not."""
+def _sizes(recording: Recording, requests: list[Request], cluster: Cluster, service: Indices) -> tuple[Floats, Floats]:
+    """Each request's deadline and work, or NaN where the recording has none."""
     deadline, size = np.array([(request.deadline, request.size) for request in requests], dtype=float).T
     if recording.batch_deadlines:
         deadline *= median_high(run_times(cluster)) / _BATCH_RUN_TIME
@@ -123,12 +135,7 @@ def _sizes(
         size, [index if each.route or chosen[each.kind].by_name else each.kind.lower() for each, index in own]
     )
     with np.errstate(all="ignore"):
-        work = np.clip(size / alike, *WORK_RANGE) * (alike / peers)
-    drawn_deadline, drawn_work = plain_sizes(cluster, service[rows], rng)
-    if own_deadlines:
-        drawn_deadline = file_deadlines(cluster, service[rows])
-    deadline, work = deadline[rows], work[rows]
-    return np.where(np.isnan(deadline), drawn_deadline, deadline), np.where(np.isnan(work), drawn_work, work)
+        return deadline, np.clip(size / alike, *WORK_RANGE) * (alike / peers)
 
 
 def _means(values: Floats, groups: Sequence[object]) -> Floats:

@@ -29,7 +29,7 @@ def experiment(
         int | None, typer.Option(min=1, metavar="N", help="Of each training, in place of the usual budget.")
     ] = None,
     seeds: Annotated[
-        int | None, typer.Option(min=2, max=100, metavar="N", help="Repeats of each.  [default: 3]")
+        int | None, typer.Option(min=2, max=100, metavar="N", help="Repeats of each.  [default: 5; quick: 3]")
     ] = None,
     tiny: Annotated[bool, typer.Option("--tiny", hidden=True)] = False,
     seed: options.Seed = 0,

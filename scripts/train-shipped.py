@@ -1,8 +1,9 @@
-"""Trains a `kais` model for any cluster from nothing, on random clusters and generated workloads alone.
+"""Trains the shipped `kais` model from nothing, on random clusters and generated workloads alone.
 
 The model learns one part at a time. A stage's result is the mean of its later steps' weights, as each step is noisy. It
-is kept only if it does better on generated cases that no stage has trained on. Each stage's result is also the
-ablation that is trained without the later parts.
+is kept only if it does better on generated cases that no stage has trained on. These are several times as long as an
+episode, as a placement can pay at first and do harm later. Each stage's result is also the ablation that is trained
+without the later parts.
 
 The actor for nodes stays at zero, so that where the WAN is free, dispatch is exactly the heuristic's.
 """
@@ -17,17 +18,21 @@ from typing import TypeVar
 
 import numpy as np
 
+from kais.cluster.model import Cluster
 from kais.networks.file import save_model
 from kais.networks.kais.modules import initial_model
 from kais.networks.model import Model
 from kais.parallel import cores, run_all
 from kais.policies.catalogue import resolve
+from kais.runs.statistics import interval
+from kais.traces.trace import Trace
 from kais.training.evaluation import Case, score
 from kais.training.kais.episodes import episode, settled
 from kais.training.kais.evolution import ENCODER, PLACEMENT, EvolutionLearner, Phase
 
-TRAINING, HELD_OUT = range(600), range(600, 760)  # the cases' seeds
+TRAINING, HELD_OUT = range(600), range(600, 720)  # the cases' seeds
 WARM_UP, LENGTH, COLD = 1.5, 2.0, 0.25  # in lengths of an episode; the share of cases that have no warm-up
+HELD_OUT_LENGTH, FEWEST_FRAMES = 6.0, 40  # the second is of a case that placement learns from
 FIRST_KEPT = 0.4  # the share of a stage's steps that is left out of its mean
 PRICE = 0.7  # the share of the objective's cost in bytes that counts, so that the rate comes first
 HEADS = {"q_linear": 1.5, "q": 1.0, "g": 1.0, "sight": 2.0}
@@ -50,6 +55,16 @@ def case(seed: int) -> Case:
     return settled(cluster, trace, trace.seconds * WARM_UP / (WARM_UP + LENGTH))
 
 
+def long_case(seed: int) -> Case:
+    return episode(None, [], np.random.default_rng([seed, 2**33]), HELD_OUT_LENGTH)
+
+
+def teaches(stage: str, cluster: Cluster, trace: Trace) -> bool:
+    if STAGES[stage][0].keys() & PLACEMENT.keys():
+        return trace.seconds >= FEWEST_FRAMES * cluster.timing.frame
+    return cluster.has_cloud
+
+
 def drawn(cases: Sequence[Case], rng: np.random.Generator, length: float) -> Case:
     cluster, trace = cases[rng.integers(len(cases))]
     return cluster, trace.clip(0, trace.seconds * length / LENGTH)
@@ -62,7 +77,7 @@ def objective(model: Model, held_out: Case) -> float:
 
 def trained(start: Model, stage: str, cases: Sequence[Case], workers: int) -> Model:
     (scales, steps, rate, length), seed = STAGES[stage], list(STAGES).index(stage)
-    useful = [each for each in cases if each[0].has_cloud or scales.keys() & PLACEMENT.keys()]
+    useful = [each for each in cases if teaches(stage, *each)]
     phase = Phase(0.0, 1.0, scales, rate, length, PRICE)
     with contextlib.closing(
         EvolutionLearner(None, [], start, seed, workers, [phase], partial(drawn, useful))
@@ -86,16 +101,17 @@ def main() -> None:
     def mapped(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         return run_all([partial(function, item) for item in items], given.workers, lambda: None)
 
-    training, held_out = ([each for each in mapped(case, seeds) if len(each[1])] for seeds in (TRAINING, HELD_OUT))
+    training = [each for each in mapped(case, TRAINING) if len(each[1])]
+    held_out = [each for each in map(long_case, HELD_OUT) if len(each[1])]
     model = initial_model()
-    best = heuristic = np.mean(mapped(partial(objective, model), held_out))
+    heuristic, best = np.array(mapped(partial(objective, model), held_out)), 0.0
     for stage in STAGES:
         candidate = trained(model, stage, training, given.workers)
         save_model(candidate, given.out / f"{stage}.safetensors")
-        result = np.mean(mapped(partial(objective, candidate), held_out))
-        print(f"{stage}: {result - heuristic:+.4f} on the heuristic", file=sys.stderr)
-        if result > best:
-            model, best = candidate, result
+        gain, half_width = interval(mapped(partial(objective, candidate), held_out) - heuristic)
+        print(f"{stage}: {gain:+.4f} ± {half_width:.4f} on the heuristic", file=sys.stderr)
+        if gain > best:
+            model, best = candidate, gain
     save_model(model, given.out / "kais.safetensors")
 
 
