@@ -6,15 +6,13 @@ their traces, named as in `paper-genai-0.9.csv`.
 
 import argparse
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from kais import Outcome, Run, generate, load_cluster, load_trace, testbed
+from kais import Outcome, Run, generate, load_cluster, load_trace
 from kais.cluster.model import Cloud, Cluster, Link, Network, Node, Profile, Service, Timing
-from kais.networks.file import model_for
-from kais.networks.kais.inference import WIDTH
+from kais.networks.file import load_model
 from kais.networks.model import Model
 from kais.policies.catalogue import resolve
 from kais.runs.statistics import interval
@@ -25,6 +23,7 @@ from kais.training.evaluation import Case
 
 UNFAMILIAR_CLUSTERS, MOST_REQUESTS, MOST_FRAMES = 20, 60_000, 60
 GIB = 2**30
+STAGES = {"constants": "With placement's constants trained", "gnn": "With the GNN trained"}
 
 
 def unfamiliar_cluster(rng: np.random.Generator) -> Cluster:
@@ -66,16 +65,6 @@ def unfamiliar_cases() -> Iterator[Case]:
         yield cluster, generate(cluster, "mixed", load, seconds, seed)
 
 
-def _silenced(model: Model, *names: str, rows: slice = slice(None)) -> Model:
-    return replace(model, params=model.params | {name: _zeroed(model.params[name], rows) for name in names})
-
-
-def _zeroed(weights: np.ndarray, rows: slice) -> np.ndarray:
-    weights = weights.copy()
-    weights[rows] = 0
-    return weights
-
-
 def _runs(cases: list[Case], policy: str, model: Model | None = None) -> list[Run]:
     return [simulate(cluster, trace, resolve(policy), model) for cluster, trace in cases]
 
@@ -95,20 +84,9 @@ def _table(title: str, cases: list[Case], variants: dict[str, tuple[str, Model |
         _row(name, _runs(cases, policy, model), heuristic)
 
 
-def _ablations() -> dict[str, tuple[str, Model | None]]:
-    model = model_for(resolve("kais"), testbed("paper"), None)
-    assert model
-    heads = [f"{head}/Dense_1/{part}" for head in "gq" for part in ("kernel", "bias")]
-    heads += ["q_linear/Dense_0/kernel", "q_linear/Dense_0/bias"]
-    blind = _silenced(model, *(f"{head}/Dense_0/kernel" for head in ("g", "q", "q_linear")), rows=slice(3 * WIDTH))
-    return {
-        "`kais`": ("kais", model),
-        "Only dispatch learned": ("kais+planner+experience", model),
-        "Only orchestration learned": ("earliest-finish+kais+experience", model),
-        "Without the GNN's embeddings": ("kais", blind),
-        "With placement's constants, and neither head": ("kais", _silenced(model, *heads)),
-        "With no orchestration": ("kais+static+experience", model),
-    }
+def _ablations(stages: Path | None) -> dict[str, tuple[str, Model | None]]:
+    trained = {name: ("kais", load_model(stages / f"{stage}.safetensors")) for stage, name in STAGES.items() if stages}
+    return {"`kais`": ("kais", None), **trained, "With no orchestration": ("kais+static+experience", None)}
 
 
 def _worst_service(run: Run) -> float:
@@ -127,11 +105,13 @@ def _cases(cluster_file: Path) -> list[Case]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?")
-    folder = parser.parse_args().folder
-    _table("Unfamiliar clusters", list(unfamiliar_cases()), _ablations())
+    parser.add_argument("--stages", type=Path, metavar="FOLDER", help="what scripts/train-shipped.py wrote")
+    given = parser.parse_args()
+    folder, ablations = given.folder, _ablations(given.stages)
+    _table("Unfamiliar clusters", list(unfamiliar_cases()), ablations)
     for file in sorted(folder.glob("*.yaml")) if folder else ():
         cases = _cases(file)
-        _table(f"`{file.stem}`, {len(cases)} traces", cases, _ablations())
+        _table(f"`{file.stem}`, {len(cases)} traces", cases, ablations)
         for policy in ("kais", "native"):
             print(f"Worst service under {policy}:", *(f"{_worst_service(run):.3f}" for run in _runs(cases, policy)))
 

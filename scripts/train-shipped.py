@@ -1,9 +1,9 @@
 """Trains the shipped `kais` model from nothing, on random clusters and generated workloads alone.
 
 The model learns one part at a time. A stage's result is the mean of its later steps' weights, as each step is noisy. It
-is kept only if it does better on generated cases that no stage has trained on. These are several times as long as an
-episode, as a placement can pay at first and do harm later. Each stage's result is also the ablation that is trained
-without the later parts.
+is kept only if it clearly wins, as in `kais train`, on generated cases that no stage has trained on. These are several
+times as long as an episode, as a placement can pay at first and do harm later. Each stage's result is saved, for the
+ablations of `benchmarks.policies`.
 
 The actor for nodes stays at zero, so that where the WAN is free, dispatch is exactly the heuristic's.
 """
@@ -26,7 +26,7 @@ from kais.parallel import cores, run_all
 from kais.policies.catalogue import resolve
 from kais.runs.statistics import interval
 from kais.traces.trace import Trace
-from kais.training.evaluation import Case, score
+from kais.training.evaluation import Case, Gain, score
 from kais.training.kais.episodes import episode, settled
 from kais.training.kais.evolution import ENCODER, PLACEMENT, EvolutionLearner, Phase
 
@@ -104,14 +104,17 @@ def main() -> None:
     training = [each for each in mapped(case, TRAINING) if len(each[1])]
     held_out = [each for each in map(long_case, HELD_OUT) if len(each[1])]
     model = initial_model()
-    heuristic, best = np.array(mapped(partial(objective, model), held_out)), 0.0
-    for stage in STAGES:
-        candidate = trained(model, stage, training, given.workers)
+    best = np.array(mapped(partial(objective, model), held_out))
+    warm_up, *stages = STAGES
+    start = trained(model, warm_up, training, given.workers)
+    for stage in stages:
+        candidate = trained(start, stage, training, given.workers)
         save_model(candidate, given.out / f"{stage}.safetensors")
-        gain, half_width = interval(mapped(partial(objective, candidate), held_out) - heuristic)
-        print(f"{stage}: {gain:+.4f} ± {half_width:.4f} on the heuristic", file=sys.stderr)
-        if gain > best:
-            model, best = candidate, gain
+        results = np.array(mapped(partial(objective, candidate), held_out))
+        gain = Gain(*interval(results - best))
+        print(f"{stage}: {gain} on the best so far, {'kept' if gain.is_win else 'not kept'}", file=sys.stderr)
+        if gain.is_win:
+            model, start, best = candidate, candidate, results
     save_model(model, given.out / "kais.safetensors")
 
 

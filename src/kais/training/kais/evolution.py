@@ -65,7 +65,8 @@ class EvolutionLearner:
         params = (start or initial_model(seed)).with_sight(cluster).params
         self._shapes = {name: params[name].shape for name in sorted(params)}
         self._weights = np.concatenate([params[name].ravel() for name in self._shapes]).astype(np.float32)
-        self._is_new = not params["constants"].any()
+        self._is_new = not (params["constants"].any() or params["cloud_linear/Dense_0/kernel"].any())
+        self._places = any(params[name].any() for name in ("constants", "q_linear/Dense_0/kernel"))
         self._adam = optax.scale_by_adam(b1=0.8, b2=0.99)
         self._moments = self._adam.init(self._weights)
         self._episode, self._seed, self._steps = episodes or partial(episode, cluster, traces), seed, 0
@@ -79,9 +80,9 @@ class EvolutionLearner:
         rng = np.random.default_rng([self._seed, self._steps])
         phase = next((each for each in self._phases if progress < each.end), self._phases[-1])
         scales = np.concatenate([_scales(phase, name, shape) for name, shape in self._shapes.items()])
-        places = phase.scales.keys() & PLACEMENT.keys()
+        places = self._places or phase.start > 0 or phase.scales.keys() & PLACEMENT.keys()
         # Until placement has learned something it is the heuristic's, which is quicker without the GNN.
-        policy = resolve("kais", orchestrate="planner" if self._is_new and phase.start == 0 and not places else "kais")
+        policy = resolve("kais", orchestrate="kais" if places else "planner")
         directions = rng.standard_normal((PAIRS, len(self._weights)))
         pairs = [
             AntitheticPair(
