@@ -100,7 +100,7 @@ def _changing_claims(results: Results) -> Iterator[Claim]:
     mixes = "Greedy-GPG", "cMMAC-Native", "Greedy-Native"
     yield ahead(results, "paper", "Both learned parts together are best", "paper", *mixes)
     yield ahead(results, "paper", "It adapts: learning during the run helps", "paper, learning", "paper")
-    yield ahead(results, "kais", "Both learned parts together are best", "kais")
+    yield ahead(results, "kais", "Its own two parts together are best", "kais")
 
 
 def _changing_charts(results: Results, size: Size) -> Charts:
