@@ -53,7 +53,8 @@ def _reports(simulation: Simulation, slot: int) -> dict[str, Report]:
     for index, (name, row) in enumerate(zip(cluster.target_names, np.asarray(view.targets), strict=True)):
         load = Load(queued=int(row["queued"]), utilisation=round(row["utilisation"], 3))
         load.cpu_used, load.demand, load.backlog = row["cpu_used"], row["demand"], row["backlog"]
-        for service, (ready, starting, _, _, work, busy) in enumerate(view.pools[:, index].tolist()):
+        pools = np.asarray(view.pools)[["ready", "starting", "work", "busy"]][:, index]
+        for service, (ready, starting, work, busy) in enumerate(pools.tolist()):
             if ready or starting or busy:
                 pool = {"ready": ready if index else 1, "starting": starting, "work": work, "busy": busy}
                 load.pools.add(service=cluster.services[service].name, requests=held[service, index], **pool)
@@ -83,7 +84,8 @@ def _demand(simulation: Simulation, eap: str) -> Demand:
     return demand
 
 
-def _measure(eaps: int, nodes: int) -> str:
+def measure(eaps: int, nodes: int) -> tuple[float, float, float, float]:
+    """Bytes a second on the WAN, the same if reports were sent whole, those into each eAP, and the share of a core."""
     cluster, totals = _sized(eaps, nodes), Counter()
     slot, own = cluster.timing.slot, cluster.eaps[0]
     simulation = prepare(cluster, generate(cluster, "steady", 0.9, WARM_UP + 10), resolve("heuristic"))
@@ -108,13 +110,14 @@ def _measure(eaps: int, nodes: int) -> str:
             totals["cpu"] += time.process_time() - began
         sent = reports
     wan, whole, lan, cpu = (totals[what] / (SLOTS * slot) for what in ("wan", "whole", "lan", "cpu"))
-    return f"{eaps:5}{eaps * nodes:7}{wan / 1e3:11.0f}{whole / 1e3:12.0f}{lan / 1e3:20.0f}{cpu:22.1%}"
+    return wan, whole, lan, cpu
 
 
 def main() -> None:
     print(" eAPs  nodes  WAN, kB/s  sent whole  LAN into each eAP  of a dispatcher's core")
-    for size in SIZES:
-        print(_measure(*size), flush=True)
+    for eaps, nodes in SIZES:
+        wan, whole, lan, cpu = measure(eaps, nodes)
+        print(f"{eaps:5}{eaps * nodes:7}{wan / 1e3:11.0f}{whole / 1e3:12.0f}{lan / 1e3:20.0f}{cpu:22.1%}", flush=True)
 
 
 if __name__ == "__main__":
