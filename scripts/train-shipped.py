@@ -3,7 +3,7 @@
 The model learns one part at a time. A stage's result is the mean of its later steps' weights, as each step is noisy. It
 is kept only if it clearly wins, as in `kais train`, on generated cases that no stage has trained on. These are several
 times as long as an episode, as a placement can pay at first and do harm later. Each stage's result is saved, for the
-ablations of `benchmarks.policies`.
+ablations of `benchmarks.policies`. The first is only a warm-up for the second, and is neither judged nor saved.
 
 The actor for nodes stays at zero, so that where the WAN is free, dispatch is exactly the heuristic's.
 """

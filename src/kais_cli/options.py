@@ -77,7 +77,7 @@ OtlpEndpoint = Annotated[
 
 
 def learning_period(text: str) -> float:
-    return 0.0 if text == "0" else duration_option("--learn-every", text)
+    return duration_option("--learn-every", text)
 
 
 def telemetry_flags(access_log: bool, otlp_endpoint: str | None, runs_here: bool = False) -> list[str]:

@@ -26,7 +26,7 @@ def raise_file_limit() -> None:
 
 
 def run_until_signal(work: Coroutine[Any, Any, Result]) -> Result | None:
-    """SIGINT and SIGTERM cancel the work, which cleans up, and the result is None. A second signal hurries that."""
+    """SIGINT, SIGTERM and SIGHUP cancel the work, which cleans up, and the result is None. A second hurries that."""
     import uvloop
 
     async def guarded() -> Result | None:

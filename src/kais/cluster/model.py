@@ -44,7 +44,7 @@ class Profile:
     payload: int = 1000
     image_size: int = 0
     start_time: float = 0.0
-    answer: int = 0  # a synthetic service's answer takes no bandwidth
+    answer: int = 0  # for the simulator's links; on a testbed's, a synthetic service's answer takes no bandwidth
     stream: float = field(default=0.0, repr=False)  # for how long an answer goes on after that
 
 

@@ -38,7 +38,7 @@ def compare(
         int | None, typer.Option(min=1, max=1000, help="Seeds for each run.  [default: 3 for one trace, else 1]")
     ] = None,
     seed: options.Seed = 0,
-    workers: Annotated[int | None, typer.Option(min=1, help="Processes.  [default: one per core]")] = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Processes.  [default: one for each core]")] = None,
     measured: options.MeasuredRun = None,
 ) -> None:
     """Simulate several policies on the same requests, with confidence intervals.

@@ -60,7 +60,7 @@ def manifests(
 
     text = read_cluster_text(cluster)
     parsed = parse_cluster(text, str(cluster), cluster.parent)
-    for service in parse_cluster(text).services:
+    for service in parse_cluster(text).services:  # with no folder, so that relative paths stay relative
         if relative := [volume.source for volume in service.volumes if not volume.source.startswith("/")]:
             raise InputError(
                 f"{cluster}: {service.name}: {quoted(relative[0])} must be a folder's full path on the node"

@@ -12,7 +12,7 @@ import typer
 
 from kais.errors import InputError, KaisError
 from kais.policies.catalogue import resolve
-from kais_cli.options import MeasuredRun, Seed
+from kais_cli.options import MeasuredRun, Seed, check_not_an_input
 
 if TYPE_CHECKING:
     from kais.training.plan import TrainingPlan
@@ -108,8 +108,7 @@ def _check_out(out: Path, inputs: list[Path | None]) -> None:
 
     if out.is_dir():
         raise InputError(f"{out}: is a folder, and --out names the model's file, such as {out / 'model.safetensors'}")
-    if any(path and path.resolve() == out.resolve() for path in inputs):
-        raise InputError(f"{out}: is also an input. Give --out another name")
+    check_not_an_input(out, *filter(None, inputs))
     check_folder(out.parent)
 
 

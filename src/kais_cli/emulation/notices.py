@@ -9,7 +9,7 @@ from kais.transport.link import Link
 
 
 class DelayedNotices:
-    """Holds each notice for its delay, and keeps those for one eAP in their order."""
+    """Holds each notice for its delay, and keeps those for one dispatcher in their order."""
 
     def __init__(self) -> None:
         self._travelling: defaultdict[str, deque[tuple[Link, Occupancy]]] = defaultdict(deque)  # by dispatcher
@@ -22,7 +22,7 @@ class DelayedNotices:
             self.deliver(dispatcher)
 
     def deliver(self, dispatcher: str, through: float = math.inf) -> None:
-        """Send that eAP's notices now, up to and including the sequence number `through`."""
+        """Send that dispatcher's notices now, up to and including the sequence number `through`."""
         travelling = self._travelling[dispatcher]
         while travelling and travelling[0][1].sequence <= through:
             link, notice = travelling.popleft()

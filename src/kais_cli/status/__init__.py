@@ -1,1 +1,1 @@
-"""Reads a running cluster's status, and shows it."""
+"""Calls a running cluster's orchestrator and trainer, and shows its status."""
