@@ -106,7 +106,7 @@ def _figures(run: Run, frame: float, frames: int) -> Measures:
     of_frame = np.minimum(run.trace.time // frame, frames - 1).astype(int)
     on_time = np.bincount(of_frame, results["outcome"] == Outcome.ON_TIME, frames)
     cores = np.array([service.cpu for service in cluster.services])[run.trace.service]
-    work = np.nan_to_num(results["finished"] - results["started"]) * cores
+    work = np.nan_to_num(run.held) * cores
     used = np.bincount(np.maximum(results["target"], 0), work, len(cluster.target_names))[1:]
     return {
         "throughput_rate": run.throughput_rate,

@@ -1,12 +1,12 @@
 """Finds the policies by name."""
 
 import pkgutil
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from kais.errors import InputError
-from kais.scheduling.dequeue import Dequeue, Waiting
+from kais.scheduling.dequeue import Dequeue, Strategy
 from kais.text import closest
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ class Policy:
             return pkgutil.resolve_name(ORCHESTRATE[self.orchestrate])(context)
         return pkgutil.resolve_name("kais.policies.own:OwnOrchestration")(context, self.orchestrate)
 
-    def make_dequeue(self, context: "Context") -> Dequeue | Callable[[Waiting, float, float], float]:
+    def make_dequeue(self, context: "Context") -> Strategy:
         if self.dequeue in DEQUEUE:
             return Dequeue[self.dequeue.upper()]
         return pkgutil.resolve_name("kais.policies.plugins:OwnDequeue")(context, self.dequeue)

@@ -43,7 +43,7 @@ def with_speeds(cluster: Cluster, speeds: Mapping[str, float]) -> Cluster:
 def measure(run: Run) -> dict[str, Profile]:
     """A Profile for each real service that answered in a live run. What the run does not show stays as in the file."""
     results, cluster = run.results, run.cluster
-    speeds = np.array([cluster.cloud.speed or 1, *(node.speed or 1 for node in cluster.nodes)])
+    speeds = np.array([target.speed or 1 for target in cluster.targets])
     seconds = (run.run_ends - results["started"]) * speeds[results["target"]]
     streams = (results["finished"] - run.run_ends) * speeds[results["target"]]
     answered = results["outcome"] == Outcome.ON_TIME

@@ -25,7 +25,6 @@ class Trial(NamedTuple):
     wan_bytes: int
     misses: np.ndarray  # [service, eap]
     early_misses: int  # in the first two frames
-    shed: int
     use: dict[str, float]  # the mean share in use of the nodes' cores, the WAN and the cloud's cores
 
 
@@ -82,6 +81,6 @@ def _trial(size: Size, run: Run) -> Trial:
     if cluster.has_cloud:
         use["wan"] = run.wan_bytes / seconds / cluster.links.wan.bandwidth
         use["cloud"] = cores[in_cloud].sum() / cluster.cloud.cpu
-    early, shed = int(missed[trace.time < 2 * cluster.timing.frame].sum()), int(np.sum(outcome == Outcome.SHED))
+    early = int(missed[trace.time < 2 * cluster.timing.frame].sum())
     use = {name: min(float(share), 1.0) for name, share in use.items()}
-    return Trial(size, cluster, run.throughput_rate, run.wan_bytes, misses, early, shed, use)
+    return Trial(size, cluster, run.throughput_rate, run.wan_bytes, misses, early, use)
