@@ -40,7 +40,7 @@ class _Counts:
     latency: float = 0.0  # to the first byte
     first_bytes: Histogram = field(default_factory=Counter)
     latencies: Histogram = field(default_factory=Counter)
-    answer: int = 0  # bytes: the largest of late
+    answer: int = 0  # bytes: the largest of the recent ones
 
 
 class Accounting:

@@ -74,17 +74,13 @@ _NEAREST = (
     (504, StatusCode.DEADLINE_EXCEEDED),
     (200, StatusCode.OK),
 )
-_CODES = {code.value[0]: code for code in StatusCode} | dict(reversed(_NEAREST))
+_CODES = dict(reversed(_NEAREST))
 _STATUSES = {code.value[0]: status for status, code in _NEAREST}
-
-
-def is_http(status: int) -> bool:
-    return status >= 100
 
 
 def as_grpc(status: int) -> StatusCode:
     return StatusCode.OK if 200 <= status < 300 else _CODES.get(status, StatusCode.UNKNOWN)
 
 
-def as_http(status: int) -> int:
-    return status if is_http(status) else _STATUSES.get(status, 500)
+def as_http(code: int) -> int:
+    return _STATUSES.get(code, 500)

@@ -6,10 +6,10 @@ from collections.abc import Container, Iterable, Sequence
 from statistics import fmean
 from typing import Any
 
+from kais.scheduling.routes import LONGEST_ROUTE
 from kais.v1.state_pb2 import RouteEstimate, ServiceDemand
 
 MOST_ROUTES = 32  # of one service
-LONGEST_ROUTE = 128  # characters
 AVERAGED = ("run_time", "log_spread", "payload", "size_exponent", "stream_time")
 
 

@@ -15,7 +15,7 @@ from kais.errors import InputError
 from kais.history.columns import check, column, names_of
 from kais.networks.file import arrays_from_bytes, arrays_to_bytes
 from kais.runs.run import Outcome
-from kais.state.experience import LONGEST_ROUTE
+from kais.scheduling.routes import LONGEST_ROUTE
 from kais.v1.trainer_pb2 import FinishedRequests, FrameRecord
 
 MAX_REQUESTS = 250_000  # 9.5 MB

@@ -47,7 +47,7 @@ class AsyncClient:
         idempotent: bool = False,
         explain: bool = False,
     ) -> Answer:
-        """As `Client.submit`. Cancelling it frees the request's place and its replica."""
+        """As `Client.submit`. Cancelling it ends the request, as its service's `on_cancel` says."""
         request = SubmitRequest(service=service, payload=payload, path=path)
         for attempt in self._failover.attempts(deadline):
             if not (attempt.last or await connect(self._channels[attempt.eap], attempt.connect_seconds)):

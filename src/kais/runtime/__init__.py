@@ -1,1 +1,1 @@
-"""Holds what every service runs on: its context, background tasks, quotas and metrics."""
+"""Holds what every service runs on: its context, background tasks, deadlines, quotas, budgets and metrics."""

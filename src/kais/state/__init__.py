@@ -1,1 +1,1 @@
-"""Keeps each service's copy of what the others know: the cluster, its load, and the model in service."""
+"""Keeps each service's copy of what the others know: the cluster, its load, its replicas and the model."""

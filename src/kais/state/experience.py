@@ -20,6 +20,7 @@ from kais.networks.file import Arrays, arrays_to_bytes
 from kais.runtime.context import Role, ServiceContext
 from kais.runtime.tasks import Tasks
 from kais.scheduling.room import replica_counts
+from kais.scheduling.routes import LONGEST_ROUTE
 from kais.scheduling.view import CLOUD, View
 from kais.transport.channels import Channels
 from kais.v1.orchestrator_pb2 import ReplicaChange
@@ -31,7 +32,6 @@ SEND_SECONDS, LAST_SECONDS = 5.0, 3.0  # for one message; for all that is left a
 MOST_REQUESTS, MOST_AT_ONCE, MOST_CHANGES = 50_000, 2_000, 10_000
 MOST_DECISION_BYTES = 4 * 2**20
 LARGEST_SIZE = 2**32 - 1
-LONGEST_ROUTE = 128  # characters
 COLUMNS = ("service", "age", "deadline", "payload", "answer", "outcome", "run_time", "cut_off", *OPTIONAL)
 WHOLE = ("payload", "answer", "outcome", "wan_bytes", "lan_bytes")
 

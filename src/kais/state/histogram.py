@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from kais.v1 import state_pb2 as pb
 
-SHORTEST, PER_DOUBLING = 1e-4, 4  # seconds; buckets. A percentile is then right to within a tenth or so
+SHORTEST, PER_DOUBLING = 1e-4, 4  # seconds; buckets. A percentile is then right to within a fifth
 RANKS = {"p50": 0.5, "p95": 0.95, "p99": 0.99}
 
 Histogram = Counter[int]  # by bucket

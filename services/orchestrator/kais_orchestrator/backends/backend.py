@@ -71,10 +71,10 @@ class Backend(Protocol):
         """Return once its memory is free. An unknown id is no error."""
 
     async def replicas(self) -> list[Replica]:
-        """Every replica, as last seen. It is called every slot, so it never waits for a remote API.
+        """Every replica, as last seen. It is called several times a second, so it never waits for a remote API.
 
         A KaisError ends the orchestrator: another has taken over.
         """
 
     async def close(self) -> None:
-        """Let go. Containers and Pods live on, for the next orchestrator to adopt."""
+        """Let go. The replicas live on, for the next orchestrator to adopt."""

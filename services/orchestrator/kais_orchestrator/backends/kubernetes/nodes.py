@@ -17,11 +17,8 @@ Amounts = Counter[str]  # in thousandths, by resource, so that sums are exact
 LEAST_CPU, LEAST_MEMORY = 0.001, 10**6  # that a cluster file allows
 MOST_DEVICES = 100_000
 SPARE_CPU = 250  # millicores of others' requests that cost no whole core, as a request is a share and no reservation
-SYSTEM_SHARE, LEAST_SYSTEM, MOST_SYSTEM = (
-    0.1,
-    256 * 2**20,
-    2 * 2**30,
-)  # of a node's memory, where its kubelet keeps less
+# What is kept back of a node's memory, where its kubelet keeps less.
+SYSTEM_SHARE, LEAST_SYSTEM, MOST_SYSTEM = 0.1, 256 * 2**20, 2 * 2**30
 
 
 class Machine(NamedTuple):
