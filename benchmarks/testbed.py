@@ -26,7 +26,8 @@ from tests.live import LiveCluster, live_cluster
 SHRINK = 100  # payloads, images and links together, so that transfers take as long as at full size
 HEADERS = 52  # bytes of IP and TCP in each segment
 TARGET = 0.01  # of the WAN
-SOCKET = re.compile(r"(\S+) +(\S+) +users:\(\(\".*?\",pid=(\d+).*\n.*? bytes_sent:(\d+).*? segs_out:(\d+)")
+# An end is known by its port, as gRPC spells a loopback address as IPv6 and asyncio as IPv4.
+SOCKET = re.compile(r":(\d+) +\S+:(\d+) +users:\(\(\".*?\",pid=(\d+).*\n.*? bytes_sent:(\d+).*? segs_out:(\d+)")
 
 
 def _shrunk(cluster: Cluster) -> Cluster:
