@@ -18,7 +18,7 @@ from kais.runs.run import Outcome
 from kais.scheduling.routes import LONGEST_ROUTE
 from kais.v1.trainer_pb2 import FinishedRequests, FrameRecord
 
-MAX_REQUESTS = 250_000  # 9.5 MB
+MAX_REQUESTS = 250_000  # 9 MB
 MAX_ROUTES = 4096  # over all services; a request with a further one is kept without it
 RECORD = np.dtype(
     [

@@ -234,3 +234,14 @@ async def test_requests_that_end_while_it_is_away_or_just_before_a_stop_reach_th
         entries = [entry async for each in rig.stub.ReadHistory(pb.ReadHistoryRequest()) for entry in each.entries]
     times = gather(entries, "the trainer").columns["time"]
     assert len(times) == 4501 and times[-1] - times[-2] >= 3600
+
+
+async def test_a_message_that_is_sent_again_is_learned_from_once(tmp_path):
+    async with Rig(tmp_path) as rig:
+        await rig.start_trainer(learn_every=600.0)
+        columns = {"age": [0.5], "deadline": [1], "payload": [1], "answer": [1], "outcome": [0], "run_time": [0.1]}
+        requests = pb.FinishedRequests(services=[CLUSTER.services[0].name], service=[0], cut_off=[False], **columns)
+        for sender, sequence in (7, 1), (7, 1), (8, 1), (7, 2), (7, 1):
+            message = pb.SendExperienceRequest(host="eap-1", requests=requests, sender=sender, sequence=sequence)
+            await rig.stub.SendExperience(message)
+        assert rig.trainer.records.added == 3
