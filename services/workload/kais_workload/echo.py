@@ -97,7 +97,8 @@ def _amount(headers: dict[bytes, bytes], name: bytes, default: float) -> float:
 
 def _wait(connection: socket.socket, until: float) -> None:
     """Raises if the caller hangs up first."""
-    if (seconds := until - time.monotonic()) > 0 and select.select([connection], [], [], seconds)[0]:
+    (poll := select.poll()).register(connection, select.POLLIN)  # `select` takes no descriptor over 1023
+    if (seconds := until - time.monotonic()) > 0 and poll.poll(1000 * seconds):
         raise ConnectionAbortedError
 
 

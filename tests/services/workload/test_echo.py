@@ -1,13 +1,15 @@
 import http.client
+import socket
 import subprocess
 import sys
 import time
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import psutil
 
 from kais.cluster.launch import replica_command
 from kais.cluster.model import Profile, Service
+from kais_cli.running import raise_file_limit
 from tests.live import eventually
 from tests.rig import free_port
 
@@ -74,3 +76,14 @@ def test_it_burns_cpu_and_memory_until_its_caller_hangs_up():
 def test_a_real_services_command_gets_its_port():
     service = Service("own", 1, 1, command=("serve", "--at=:{port}", "{other}"))
     assert replica_command(service, None, "127.0.0.1", 81) == ["serve", "--at=:81", "{other}"]
+
+
+def test_it_answers_on_a_connection_beyond_the_first_thousand():
+    raise_file_limit()
+    with replica() as (first, process), ExitStack() as stack:
+        for _ in range(1100):
+            stack.enter_context(socket.create_connection((first.host, first.port), 30))
+        eventually(lambda: process.num_fds() > 1100)
+        last = stack.enter_context(closing(http.client.HTTPConnection(first.host, first.port, timeout=30)))
+        last.request("POST", "/", b"hello", {"Kais-Work": "0.1"})
+        assert last.getresponse().read() == b"hello"
