@@ -51,9 +51,12 @@ class Reconciler:
         if not (service := cluster.service(lost.service.name)):
             return
         if lost.node not in self._substitutes and is_open_to(cluster, lost.node, service):
-            self._fleet.add(lost.node, service, reason, lost.replaces)
+            new: ManagedReplica | None = self._fleet.add(lost.node, service, reason, lost.replaces)
         else:
-            self._place(service, lost.node, reason)
+            new = self._place(service, lost.node, reason)
+        for substitutes in self._substitutes.values():
+            if new and lost in substitutes:
+                substitutes[substitutes.index(lost)] = new
 
     def _replace_evicted(self) -> None:
         """This follows a fresh look at the nodes, so one that is being drained is known to be cordoned."""

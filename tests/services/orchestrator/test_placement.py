@@ -119,6 +119,19 @@ async def test_an_unresponsive_node_keeps_its_replicas_and_others_substitute_unt
     assert rig.states("node-1") == [READY]
 
 
+async def test_what_replaces_a_lost_substitute_also_goes_when_the_node_is_back(start, monkeypatch):
+    rig = await start(placed(real(), node_1=["echo"], node_2=[]))
+    await rig.begin_planning()
+    monkeypatch.setattr("kais_orchestrator.reconciler.GONE_AFTER", 0.1)
+    await rig.monitors["node-1"].stop()
+    await until(lambda: rig.states("node-2") == [READY])
+    (lost,) = rig.backend.at("node-2")
+    rig.backend.listed[lost] = replace(rig.backend.listed[lost], ready=False, error="it exited")
+    await until(lambda: lost not in rig.backend.listed and rig.states("node-2") == [READY])
+    await rig.run(NodeMonitor(rig.context("node-1"), rig.executors["node-1"].load))
+    await until(lambda: rig.states("node-2") == [])
+
+
 async def test_a_new_orchestrator_adopts_the_replicas_and_a_new_executor_hears_of_them(start):
     rig = await start(placed(real(), node_1=["echo"], node_2=[]))
     before = dict(rig.backend.listed)
