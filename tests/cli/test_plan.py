@@ -72,6 +72,11 @@ def test_it_says_why_no_size_can_reach_the_target(plan, settings, deadline, why,
     assert not Path("sized.yaml").exists()
 
 
+def test_a_max_replicas_that_was_never_reached_is_not_blamed(plan):
+    found = plan(alone([node()], [service(max_replicas=100)]), arrivals(5), "--change wan", status=1)
+    assert found["bottleneck"] == "nodes"
+
+
 def test_it_shows_its_progress_and_draws_the_curve(plan, command):
     plan(alone([node()]), arrivals(2))
     output = command("plan c.yaml t.csv --report plan.html")

@@ -92,12 +92,17 @@ def _impossible(trials: Trials, possible: np.ndarray) -> tuple[str, str]:
 
 def _stalled(trials: Trials, best: Trial, possible: np.ndarray, axes: Collection[str]) -> tuple[str, str]:
     missed, impossible = int(best.misses.sum()), int(np.sum(~possible))
-    service = best.cluster.services[best.misses.sum(axis=1).argmax()]
+    worst = best.misses.sum(axis=1).argmax()
+    service = best.cluster.services[worst]
     lead, busiest = (
         f"Growing it stops helping at {best.rate:.3f}. {_worst(best)}",
         max(best.use, key=best.use.__getitem__),
     )
-    if service.max_replicas is not None and service.runs_on != "cloud":
+    if (
+        service.max_replicas is not None
+        and service.runs_on != "cloud"
+        and best.most_replicas[worst] >= service.max_replicas
+    ):
         return "max_replicas", f"{lead} Its `max_replicas` of {service.max_replicas} keeps it from using more nodes."
     if best.use[busiest] > 0.7:
         why = "are more than was tried" if busiest in axes else "are not allowed"

@@ -9,6 +9,7 @@ from kais.cluster.model import Cluster
 from kais.networks.model import Model
 from kais.policies.catalogue import Policy
 from kais.runs.run import Outcome, Run
+from kais.runs.timeline import Timeline
 from kais.simulation.simulate import Settings, prepare
 from kais.sizing.sizes import Size, resized
 from kais.traces.trace import Trace
@@ -26,6 +27,7 @@ class Trial(NamedTuple):
     misses: np.ndarray  # [service, eap]
     early_misses: int  # in the first two frames
     use: dict[str, float]  # the mean share in use of the nodes' cores, the WAN and the cloud's cores
+    most_replicas: np.ndarray  # that each service had at the edge
 
 
 class Trials:
@@ -83,4 +85,5 @@ def _trial(size: Size, run: Run) -> Trial:
         use["cloud"] = cores[in_cloud].sum() / cluster.cloud.cpu
     early = int(missed[trace.time < 2 * cluster.timing.frame].sum())
     use = {name: min(float(share), 1.0) for name, share in use.items()}
-    return Trial(size, cluster, run.throughput_rate, run.wan_bytes, misses, early, use)
+    most_replicas = np.ceil(Timeline(run).replicas().max(axis=1) - 1e-6)
+    return Trial(size, cluster, run.throughput_rate, run.wan_bytes, misses, early, use, most_replicas)
