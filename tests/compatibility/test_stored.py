@@ -19,6 +19,7 @@ from kais.state.model_feed import ModelFeed
 from tests.compatibility.surface import missing
 from tests.live import eventually, live_cluster
 from tests.live import kais as command
+from tests.needs import ROOT
 
 
 def run(release, *arguments):
@@ -41,6 +42,13 @@ def shape(value):
 def test_a_cluster_file_means_what_it_meant(release):
     cluster = json.loads(json.dumps(dataclasses.asdict(kais.load_cluster(release / "every-key.yaml"))))
     assert missing(read_json(release / "every-key.json"), cluster) == []
+
+
+def test_the_file_that_the_next_release_records_is_valid_and_has_every_key():
+    file = ROOT / "tests/compatibility/every-key.yaml"
+    schema = read_json(ROOT / "docs/cluster.schema.json")
+    keys = {key for section in (schema, *schema["$defs"].values()) for key in section.get("properties", ())}
+    assert kais.load_cluster(file) and keys - set(re.findall(r"(\w+):", file.read_text())) == set()
 
 
 def test_a_trace_keeps_every_cell(release):
