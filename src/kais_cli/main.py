@@ -54,6 +54,9 @@ def _about(
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are small, and threads only slow them
+    # gRPC reads these when it is imported. Its fork handlers hang and complain, and our children all `exec` at once.
+    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
         build(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="kais")
     except (KaisError, OSError) as error:

@@ -90,5 +90,7 @@ def telemetry_flags(access_log: bool, otlp_endpoint: str | None, runs_here: bool
 
 
 def check_not_an_input(out: Path, *inputs: Path) -> None:
-    if out.resolve() in (path.resolve() for path in inputs):
+    if any(
+        out.samefile(path) if out.exists() and path.exists() else out.resolve() == path.resolve() for path in inputs
+    ):
         raise InputError(f"{out}: is also an input, and would be lost; choose another --out")

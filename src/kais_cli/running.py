@@ -1,19 +1,12 @@
-"""Runs a live command on uvloop, with gRPC's own logs off, until it is done or told to stop."""
+"""Runs a live command on uvloop, until it is done or told to stop."""
 
 import asyncio
-import os
 import signal
 from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
-
-
-def prepare_grpc() -> None:
-    """Call it before gRPC is imported. Its fork handlers hang and complain, and our children all `exec` at once."""
-    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 
 def raise_file_limit() -> None:

@@ -33,6 +33,11 @@ def test_the_examples_in_the_starter_file_work_once_uncommented(kais):
     assert "3 services" in kais("check --strict").out
 
 
+def test_check_reads_a_file_that_ends_with_ctrl_z(kais):
+    Path("shop.yaml").write_text(TEXT + "\x1a")
+    assert "shop.yaml is valid" in kais("check shop.yaml").out
+
+
 def test_check_warns_on_standard_error_and_fails_only_when_strict(kais):
     Path("shop.yaml").write_text(changed("memory: 1Gi", "memory: 8Gi"))
     assert kais("check shop.yaml").err.startswith("warning: shop.yaml, line 11: ")

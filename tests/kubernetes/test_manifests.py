@@ -187,6 +187,7 @@ def test_users_text_stays_text_through_kustomize(tmp_path):
         ("--address=eap1=10.0.0.1", "did you mean 'eap-1'"),
         ("--address=eap-1=https://10.0.0.1:6443", "leave out any scheme and port"),
         ("--policy=kias", "kias"),
+        ("--policy=gsp-ss", "only in `kais simulate`"),
     ],
 )
 def test_a_bad_flag_is_refused_before_anything_is_written(tmp_path, flag, message):

@@ -74,6 +74,7 @@ def read_document(text: str, source: str) -> Value:
 
 def read_documents(text: str, source: str, max_depth: int = MAX_DEPTH) -> list[Value]:
     """Read all the documents that are not empty."""
+    text = text.rstrip("\x1a\0")  # some editors end a file so
     try:
         return _Reader(yaml.parse(text, Loader=_LOADER), source, max_depth).documents()
     except yaml.MarkedYAMLError as error:

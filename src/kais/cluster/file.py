@@ -50,7 +50,7 @@ def read_cluster_text(path: Path | str) -> str:
 def parse_cluster(text: str, source: str = "the cluster file", folder: Path | None = None) -> model.Cluster:
     """The relative paths of volumes and secrets start at `folder`. With none, they stay as they are."""
     _check_size(len(text), source)
-    root = read_document(text.rstrip("\x1a\0"), source)
+    root = read_document(text, source)
     try:
         file = schema.ClusterFile.model_validate(_content(root, source))
     except ValidationError as error:

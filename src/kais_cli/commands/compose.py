@@ -17,6 +17,7 @@ from kais_cli.options import (
     OrchestrateName,
     OtlpEndpoint,
     PolicyName,
+    check_not_an_input,
     telemetry_flags,
 )
 
@@ -51,8 +52,7 @@ def compose(
     from kais_cli.serve.policy import starting_model
 
     loaded, chosen = load_cluster(cluster), resolve(policy, dispatch, orchestrate, dequeue)
-    if out.exists() and out.samefile(cluster):
-        raise InputError(f"--out: {out} is the cluster file itself")
+    check_not_an_input(out, cluster)
     starting_model(chosen, loaded, None)  # refuse now what every container would
     if build and not ((build / "Dockerfile").is_file() and (build / "src/kais").is_dir()):
         raise InputError(f"--build: {build} is not a checkout of KaiS")

@@ -24,9 +24,6 @@ def demo(
 
     Example: kais demo --out kais-demo
     """
-    from kais_cli.running import prepare_grpc
-
-    prepare_grpc()
     from kais import logs
     from kais.cluster.model import NO_CLOUD
     from kais.cluster.quantities import about_bytes

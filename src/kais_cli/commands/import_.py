@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from kais.errors import InputError
+from kais_cli.options import check_not_an_input
 
 
 def import_(
@@ -21,8 +22,7 @@ def import_(
     from kais.text import counted
     from kais_cli.importing.files import read_files
 
-    if out.is_file() and any(file.exists() and out.samefile(file) for file in files):
-        raise InputError(f"--out: {out} is also an input")
+    check_not_an_input(out, *files)
     if out.is_file() and out.stat().st_size and not force:
         raise InputError(f"{out}: exists already; choose another name, or pass --force")
     draft = read_files(files, out.parent)

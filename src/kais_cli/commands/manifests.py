@@ -57,6 +57,7 @@ def manifests(
     from kais.storage import check_folder, write_atomically
     from kais_cli.deploy.manifests.objects import Installation
     from kais_cli.deploy.manifests.tree import render, write_endpoints, write_secrets
+    from kais_cli.serve.policy import starting_model
 
     text = read_cluster_text(cluster)
     parsed = parse_cluster(text, str(cluster), cluster.parent)
@@ -70,7 +71,7 @@ def manifests(
     for flag, given in (("--image", image), ("--slim-image", slim_image)):
         if not re.fullmatch(IMAGE_NAME, given):
             raise InputError(f"{flag}: {quoted(given)} is not an image's name, such as example.com/kais:1")
-    resolve(policy, dispatch, orchestrate, dequeue)
+    starting_model(resolve(policy, dispatch, orchestrate, dequeue), parsed, None)  # refuse now what every Pod would
     parts = {"policy": policy, "dispatch": dispatch, "orchestrate": orchestrate, "dequeue": dequeue}
     flags = [f"--{part}={choice}" for part, choice in parts.items() if choice]
     addresses = _addresses(address or [], [*parsed.eaps, CLOUD_NAME] if parsed.has_cloud else list(parsed.eaps))

@@ -1,5 +1,6 @@
 """`kais replay` sends a trace to a live cluster."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -39,9 +40,6 @@ def replay(
 
     Example: kais replay cluster.yaml trace.csv --policy heuristic --out run
     """
-    from kais_cli.running import prepare_grpc
-
-    prepare_grpc()
     from kais import logs
     from kais.cluster.file import load_cluster
     from kais.policies.catalogue import resolve
@@ -90,7 +88,9 @@ def _samples(cluster: "Cluster", data: list[str], paths: list[str]) -> "dict[str
     for service in cluster.services:
         body = bodies.get(service.name)
         try:
-            payload = None if body is None else Path(body[1:]).read_bytes() if body.startswith("@") else body.encode()
+            payload = (
+                None if body is None else Path(body[1:]).read_bytes() if body.startswith("@") else os.fsencode(body)
+            )
         except OSError as error:
             raise InputError(f"--data: cannot read {error.filename}: {error.strerror}") from error
         samples[service.name] = Sample(payload, routes.get(service.name, ""))

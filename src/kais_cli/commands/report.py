@@ -16,9 +16,6 @@ def report(
 
     Example: kais report --state .kais --since 24h --out yesterday
     """
-    from kais_cli.running import prepare_grpc
-
-    prepare_grpc()
     from kais.runs.folder import write_run
     from kais.runs.terminal import print_summary
     from kais.storage import check_folder

@@ -62,9 +62,6 @@ def serve(
 
     Example: kais serve monitor executor encoder --cluster cluster.yaml --host node-1 --directory directory.json
     """
-    from kais_cli.running import prepare_grpc, raise_file_limit
-
-    prepare_grpc()
     import uvloop
 
     from kais import logs
@@ -74,6 +71,7 @@ def serve(
     from kais.state.last_good import LastGood
     from kais_cli.deploy.directory import load_directory
     from kais_cli.deploy.ports import PORTS
+    from kais_cli.running import raise_file_limit
     from kais_cli.serve.backends import parse_options
     from kais_cli.serve.hosting import RoleOptions, host_services, with_host
     from kais_cli.serve.policy import starting_model

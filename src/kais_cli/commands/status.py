@@ -20,9 +20,6 @@ def status(
 
     Example: kais status --state .kais
     """
-    from kais_cli.running import prepare_grpc
-
-    prepare_grpc()
     import json
 
     from kais_cli.deploy.endpoints import read_endpoints

@@ -39,9 +39,6 @@ def submit(
 
     Example: kais submit echo --deadline 2s --data hello --explain
     """
-    from kais_cli.running import prepare_grpc
-
-    prepare_grpc()
     from kais.client import RequestError
 
     seconds = None if deadline is None else duration_option("--deadline", deadline)

@@ -151,18 +151,16 @@ def export(
 
     Example: kais trace export --state .kais --since 24h --out served.csv
     """
-    from kais_cli.running import prepare_grpc
-
-    prepare_grpc()
     from kais.cluster.dump import dump_cluster
     from kais.cluster.rules import with_valid_placement
     from kais.storage import write_atomically
     from kais_cli.history import as_measured_in, recorded_run
 
+    if cluster_out:
+        check_not_an_input(cluster_out, out)
     run = recorded_run(state, since, to, certs)
     _save(run.trace, run.cluster, out, measured=True)
     if cluster_out:
-        check_not_an_input(cluster_out, out)
         write_atomically(cluster_out, dump_cluster(with_valid_placement(as_measured_in(run, run.cluster))), 0o600)
         typer.echo(f"Wrote {cluster_out}", err=not out.is_file())
 

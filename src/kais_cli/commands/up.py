@@ -39,15 +39,13 @@ def up(
 
     Example: kais up cluster.yaml --policy heuristic
     """
-    from kais_cli.progress import ProgressLine
-    from kais_cli.running import prepare_grpc, run_until_signal
-
-    prepare_grpc()
     import asyncio
 
     from kais import logs
     from kais.cluster.file import load_cluster
     from kais.policies.catalogue import resolve
+    from kais_cli.progress import ProgressLine
+    from kais_cli.running import run_until_signal
     from kais_cli.testbed.supervisor import Settings, Testbed
 
     logs.configure("info", json_logs)

@@ -1,6 +1,7 @@
 """Makes a back end's replicas wait for emulated image pulls and start times."""
 
 import asyncio
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from time import monotonic
@@ -13,6 +14,7 @@ from kais.runtime.tasks import Tasks
 from kais.transport.channels import Channels
 from kais.v1.emulation_pb2 import PullImageRequest
 from kais.v1.emulation_pb2_grpc import EmulationServiceStub
+from kais.v1.executor_pb2 import ReplicaAddress
 from kais_orchestrator.backends.backend import Backend, Replica
 from kais_orchestrator.reconciler import STARTING_PLACEMENT
 
@@ -44,6 +46,12 @@ class EmulatedBackend(Backend):
 
     def problems(self) -> list[str]:
         return self._backend.problems()
+
+    def publish(self, cluster_text: str, replicas: Mapping[str, Sequence[ReplicaAddress]]) -> None:
+        self._backend.publish(cluster_text, replicas)
+
+    def spec_hash(self, service: Service) -> str:
+        return self._backend.spec_hash(service)
 
     def pull_size(self, node: str, service: Service) -> int:
         needed = node != CLOUD_NAME and (node, service.name) not in self._images

@@ -41,7 +41,7 @@ def read_files(files: Sequence[Path], folder: Path) -> Draft:
 def _documents(file: Path) -> Iterator[Part]:
     if not file.exists():
         raise InputError(f"{file}: no such file")
-    text = read_cluster_text(file).rstrip("\x1a\0")
+    text = read_cluster_text(file)
     try:
         documents = read_documents(text, str(file), MAX_DEPTH)
     except InputError as error:

@@ -8,7 +8,6 @@ from kais.networks.file import model_for
 from kais.networks.model import Model
 from kais.policies.catalogue import Policy
 from kais.policies.interfaces import Context
-from kais_dispatcher.arithmetic import Arithmetic
 
 
 def starting_model(policy: Policy, cluster: Cluster, path: Path | None) -> Model | None:
@@ -20,6 +19,8 @@ def starting_model(policy: Policy, cluster: Cluster, path: Path | None) -> Model
 
 def compile_once(policy: Policy, cluster: Cluster, model: Model | None) -> None:
     """Fill the cache of compiled code here, so that the cluster's processes do not all do it side by side."""
+    from kais_dispatcher.arithmetic import Arithmetic
+
     Arithmetic().warm_up(cluster)
     if model or policy.learned != "paper":
         context = Context(cluster, model)

@@ -116,7 +116,7 @@ def test_a_cluster_too_large_to_carry_is_refused():
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        (["--out", "cluster.yaml"], "is the cluster file itself"),
+        (["--out", "cluster.yaml"], "is also an input"),
         (["--out", "compose.yaml", "--build", "."], "is not a checkout of KaiS"),
         (["--out", "compose.yaml", "--policy", "gsp-ss"], "only in `kais simulate`"),
         (["--out", "compose.yaml", "--port", "65534"], "65535"),
