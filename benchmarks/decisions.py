@@ -1,4 +1,4 @@
-"""Times a decision of `kais` from 100 to 1,000 nodes, and checks that it still beats the heuristic there."""
+"""Times a decision of `kais` from 100 to 1,000 nodes, and gives its results there beside the heuristic's."""
 
 import statistics
 import time

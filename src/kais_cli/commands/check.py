@@ -33,7 +33,8 @@ def check(
     print(
         f"{cluster_file} is valid{', with ' + counted(len(found), 'warning') if found else ''}: "
         f"{counted(len(cluster.services), 'service')}, {counted(len(cluster.eaps), 'eAP')}, "
-        f"{counted(len(cluster.nodes), 'node')} with {cores:g} cores and {memory / 2**30:,.1f} GiB in all"
+        f"{counted(len(cluster.nodes), 'node')} with {cores:g} core{'s' * (cores != 1)} "
+        f"and {memory / 2**30:,.1f} GiB in all"
         f"{'' if cluster.has_cloud else ', and no cloud'}"
     )
     if trace_file:
