@@ -8,6 +8,7 @@ from kais.cluster.model import CLOUD_NAME
 from kais.errors import InputError, KaisError
 from kais.history.columns import check
 from kais.history.log import HistoryLog
+from kais.history.repeats import Repeats
 from kais.runs.run import Outcome
 from kais.runtime.context import Role, ServiceContext
 from kais.runtime.tasks import Tasks
@@ -41,7 +42,7 @@ class Trainer:
         self._context, self._learns = context, bool(learn_every and context.policy.learned)
         self._records_file, self._saved = context.state / "records.safetensors", 0
         self._history = HistoryLog(context.state, context.policy.name)
-        self._sequences: dict[int, int] = {}  # by sender, the one that was last heard from at the end
+        self._repeats = Repeats(MOST_SENDERS)
         self.records, self._progress, self._tasks = Records(), Progress(), Tasks()
         self._releases = Releases(context, Store(context.state / "models" / (context.policy.learned or "none")))
         self._rounds = Rounds(context, self._releases, self.records, self._progress, learn_every)
@@ -102,7 +103,7 @@ class Trainer:
             raise InputError("the time that it has waited is negative or infinite")
         if requests.service or experience.HasField("placement"):
             self._history.append(cluster, experience)
-        if not self._learns or self._is_repeat(experience):
+        if not self._learns or self._repeats.seen_before(experience):
             return
         if not is_cloud:
             self.records.add(experience.host, requests, cluster.service_index, experience.waited)
@@ -112,14 +113,6 @@ class Trainer:
             slot.decided.extend(experience.decisions)
             slot.ages.extend(requests.age)
             slot.on_time.extend(outcome == Outcome.ON_TIME for outcome in requests.outcome)
-
-    def _is_repeat(self, experience: SendExperienceRequest) -> bool:
-        """A message is sent again when its answer was lost."""
-        last = self._sequences.pop(experience.sender, -1)
-        self._sequences[experience.sender] = max(last, experience.sequence)
-        if len(self._sequences) > MOST_SENDERS:
-            del self._sequences[next(iter(self._sequences))]
-        return bool(experience.sender) and experience.sequence <= last
 
     async def _save_records(self) -> None:
         if (added := self.records.added) > self._saved:

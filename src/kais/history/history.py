@@ -11,6 +11,7 @@ from kais.cluster.file import parse_cluster
 from kais.cluster.model import Cluster, Service
 from kais.errors import InputError
 from kais.history.columns import NAMED, OPTIONAL, REQUIRED, column, names_of
+from kais.history.repeats import Repeats
 from kais.text import counted
 from kais.traces.trace import MAX_SECONDS
 from kais.v1.trainer_pb2 import HistoryEntry, PlacementRecord
@@ -83,13 +84,12 @@ class _Gathered:
         self._columns["eap"] = array("I")
         self._numbers: dict[str, dict[str, int]] = {name: {} for name in (*NAMED, "eap")}
         self._placements: Placements = []
-        self._sequences: dict[int, int] = {}
+        self._repeats = Repeats()
 
     def add(self, entry: HistoryEntry) -> None:
         experience, requests, self._policy = entry.experience, entry.experience.requests, entry.policy or self._policy
-        if experience.sender and experience.sequence <= self._sequences.get(experience.sender, -1):
+        if self._repeats.seen_before(experience):
             return
-        self._sequences[experience.sender] = experience.sequence
         if experience.HasField("placement"):
             self._placements.append((entry.time, experience.placement))
         self.latest = max(self.latest, entry.time) if requests.service else self.latest
